@@ -1,0 +1,1 @@
+//! Serializable transactions on a Kairos cluster.

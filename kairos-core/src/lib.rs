@@ -1,0 +1,1 @@
+//! The Kairos protocol as state machines, free of I/O.

@@ -1,0 +1,1 @@
+//! One fabric interface over RDMA verbs, shared memory and TCP.

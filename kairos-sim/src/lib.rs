@@ -1,0 +1,1 @@
+//! The Kairos protocol in virtual time, and a history checker.

@@ -1,0 +1,1 @@
+//! Time with an error bound, from a PTP hardware clock or the system clock.
