@@ -62,6 +62,7 @@ prepare_lab
 
 lab=$(mktemp -d)
 pids=()
+# shellcheck disable=SC2317,SC2329 # the trap calls it
 finish() {
   if ((${#pids[@]} > 0)); then
     kill "${pids[@]}" 2>/dev/null || true
@@ -133,7 +134,7 @@ for guest in $(seq "$guests"); do
     done
   else
     for _ in {1..600}; do
-      [[ ! -S wire.$guest ]] && kill -0 "${pids[0]}" 2>/dev/null || break
+      if [[ -S wire.$guest ]] || ! kill -0 "${pids[0]}" 2>/dev/null; then break; fi
       sleep 0.1
     done
     network=(-netdev "stream,id=nic,server=off,addr.type=unix,addr.path=wire.$guest")
