@@ -1,0 +1,126 @@
+//! Settings that pick one of a few alternatives.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use crate::{Address, Error, Result};
+
+/// How bytes travel between processes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum FabricChoice {
+    /// For each peer: shared memory, else verbs, else TCP.
+    #[default]
+    Auto,
+    /// RDMA verbs.
+    Verbs,
+    /// Shared memory, on one host.
+    Shm,
+    /// TCP.
+    Tcp,
+}
+
+/// Where a write must be before it is acknowledged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Durability {
+    /// In the memory of a majority of replicas.
+    #[default]
+    Memory,
+    /// On the disks of a majority of replicas.
+    Disk,
+}
+
+macro_rules! spelled {
+    ($type:ty, $expected:literal, $($variant:ident = $name:literal),+) => {
+        impl fmt::Display for $type {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.pad(match self { $(Self::$variant => $name),+ })
+            }
+        }
+
+        impl FromStr for $type {
+            type Err = Error;
+
+            fn from_str(text: &str) -> Result<Self> {
+                match text.trim().to_ascii_lowercase().as_str() {
+                    $($name => Ok(Self::$variant),)+
+                    _ => Err(Error::new(format!("{text:?} is not {}", $expected))),
+                }
+            }
+        }
+    };
+}
+
+spelled!(
+    FabricChoice,
+    "a fabric; use auto, verbs, shm or tcp",
+    Auto = "auto",
+    Verbs = "verbs",
+    Shm = "shm",
+    Tcp = "tcp"
+);
+spelled!(
+    Durability,
+    "a durability; use memory or disk",
+    Memory = "memory",
+    Disk = "disk"
+);
+
+/// Who decides which node leads a shard. As text: `none`, `file:PATH` or `etcd:HOST:PORT,...`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Control {
+    /// Nobody, so there is no failover.
+    #[default]
+    None,
+    /// A path that every node can reach.
+    File(PathBuf),
+    /// The client endpoints of an etcd cluster.
+    Etcd(Vec<String>),
+}
+
+impl Control {
+    /// The address in an etcd endpoint, which is `host:port` or `http://host:port`.
+    pub fn etcd_address(endpoint: &str) -> Result<Address> {
+        let endpoint = endpoint.trim();
+        match endpoint.split_once("://") {
+            None => endpoint.parse(),
+            Some((scheme, rest)) if scheme.eq_ignore_ascii_case("http") => {
+                rest.trim_end_matches('/').parse()
+            }
+            Some(_) => Err(Error::new(format!(
+                "etcd endpoint {endpoint:?} is not plain HTTP, and TLS is not supported; \
+                 write http://host:2379"
+            ))),
+        }
+    }
+}
+
+impl fmt::Display for Control {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::None => f.write_str("none"),
+            Self::File(path) => write!(f, "file:{}", path.display()),
+            Self::Etcd(endpoints) => write!(f, "etcd:{}", endpoints.join(",")),
+        }
+    }
+}
+
+impl FromStr for Control {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let (kind, rest) = text.trim().split_once(':').unwrap_or((text.trim(), ""));
+        match (kind.to_ascii_lowercase().as_str(), rest.is_empty()) {
+            ("none", true) => Ok(Self::None),
+            ("file", false) => Ok(Self::File(rest.into())),
+            ("etcd", false) => rest
+                .split(',')
+                .map(|endpoint| Self::etcd_address(endpoint).map(|_| endpoint.trim().to_owned()))
+                .collect::<Result<_>>()
+                .map(Self::Etcd),
+            _ => Err(Error::new(format!(
+                "{text:?} is not a kind of control; use none, file:PATH or etcd:HOST:PORT,..."
+            ))),
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! The settings, and their defaults.
+
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::{Access, Address, CLUSTER_FILE, Control, Durability, Error, FabricChoice, Result};
+use crate::{read, rules, text, write};
+
+/// Everything that a cluster file says.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cluster {
+    /// The number of parts that the keys are split into, 1 to 128.
+    pub shards: u16,
+    /// Copies of each shard, 1 to 7, each on a different storage node.
+    pub replicas: u8,
+    /// The number of validators, up to 128. With 0, the primaries validate.
+    pub validators: u16,
+    /// How bytes travel.
+    pub fabric: FabricChoice,
+    /// Where a write must be before it is acknowledged.
+    pub durability: Durability,
+    /// Bytes of store on each storage node.
+    pub memory: u64,
+    /// How long a node may be silent before it is taken for dead.
+    pub failure_timeout: Duration,
+    /// Where time comes from.
+    pub clock: ClockSettings,
+    /// Who decides which node leads a shard.
+    pub control: Control,
+    /// Who may connect.
+    pub access: Access,
+    /// The RDMA device, if it is not to be found by address.
+    pub device: Option<String>,
+    /// The RDMA GID index, if it is not to be found by address.
+    pub gid_index: Option<u8>,
+    /// The nodes, 1 to 256.
+    pub nodes: Vec<Node>,
+}
+
+/// Where time comes from.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ClockSettings {
+    /// `system`, a PTP device, or a network interface that has one.
+    pub source: String,
+    /// The operator's own bound on the clock's error.
+    pub error: Option<Duration>,
+    /// ptp4l's management socket, if it is not in a usual place.
+    pub ptp4l_socket: Option<PathBuf>,
+    /// ptp4l's domain number.
+    pub ptp4l_domain: u8,
+}
+
+/// One server process.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Node {
+    /// A name that no other node has.
+    pub name: String,
+    /// Where clients and peers connect.
+    pub address: Address,
+    /// Where the node listens, if not on `address`.
+    pub listen: Option<Address>,
+    /// Whether it holds replicas.
+    pub storage: bool,
+    /// Whether it runs validators.
+    pub validator: bool,
+    /// Worker threads, 1 to 64.
+    pub workers: u16,
+    /// The core of each worker, or empty.
+    pub cores: Vec<usize>,
+    /// Where it keeps logs and snapshots. Disk durability needs one on each storage node.
+    pub data_dir: Option<PathBuf>,
+    /// Where it serves metrics.
+    pub metrics: Option<Address>,
+    /// Replaces the cluster's clock source.
+    pub clock: Option<String>,
+    /// Replaces the cluster's RDMA device.
+    pub device: Option<String>,
+    /// Replaces the cluster's GID index.
+    pub gid_index: Option<u8>,
+}
+
+impl Default for ClockSettings {
+    fn default() -> Self {
+        Self {
+            source: "system".to_owned(),
+            error: None,
+            ptp4l_socket: None,
+            ptp4l_domain: 0,
+        }
+    }
+}
+
+impl Node {
+    /// A node with both roles and one worker.
+    pub fn new(name: impl Into<String>, address: Address) -> Self {
+        Self {
+            name: name.into(),
+            address,
+            listen: None,
+            storage: true,
+            validator: true,
+            workers: 1,
+            cores: Vec::new(),
+            data_dir: None,
+            metrics: None,
+            clock: None,
+            device: None,
+            gid_index: None,
+        }
+    }
+}
+
+impl Cluster {
+    /// These nodes, with every default. Call [`check`](Self::check) once it is complete.
+    pub fn new(nodes: Vec<Node>) -> Self {
+        Self {
+            shards: 3,
+            replicas: nodes.iter().filter(|node| node.storage).count().clamp(1, 3) as u8,
+            validators: 3,
+            fabric: FabricChoice::default(),
+            durability: Durability::default(),
+            memory: 1 << 30,
+            failure_timeout: Duration::from_millis(400),
+            clock: ClockSettings::default(),
+            control: Control::default(),
+            access: Access::default(),
+            device: None,
+            gid_index: None,
+            nodes,
+        }
+    }
+
+    /// Reads and checks a cluster file, or the `cluster.toml` in a directory.
+    ///
+    /// Relative paths in the file start at its directory, and come back absolute.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let mut path = path.as_ref().to_owned();
+        if path.is_dir() {
+            path.push(CLUSTER_FILE);
+        }
+        if let Ok(false) = path.try_exists() {
+            return Err(missing(&path));
+        }
+        let text = text::read(&path)?;
+        std::path::absolute(&path)
+            .map_err(|cause| Error::new(format!("cannot find the file's directory: {cause}")))
+            .and_then(|file| read::cluster(&text, file.parent().unwrap_or(&file)))
+            .map_err(|error| error.in_file(&path))
+    }
+
+    /// Parses and checks the text of a cluster file. Relative paths stay relative.
+    pub fn parse(text: &str) -> Result<Self> {
+        read::cluster(&text::normalize(text), Path::new(""))
+    }
+
+    /// Holds a cluster that was built in code to the rules of a cluster file.
+    pub fn check(&self) -> Result<()> {
+        rules::check(self).map_err(|fault| Error::new(fault.message))
+    }
+
+    /// The text of a cluster file that parses back to `self`.
+    pub fn to_toml(&self) -> String {
+        write::cluster(self)
+    }
+
+    /// A commented cluster file with a node for each of `hosts`, which may have ports.
+    pub fn template(hosts: &[impl AsRef<str>]) -> Result<String> {
+        write::template(hosts.iter().map(AsRef::as_ref))
+    }
+
+    /// Whether every node's address is a loopback address.
+    pub fn is_one_host(&self) -> bool {
+        self.nodes.iter().all(|node| node.address.is_loopback())
+    }
+
+    /// Bytes of store for each replica: `memory`, split evenly on the fullest node.
+    pub fn shard_memory(&self) -> u64 {
+        self.memory / self.replicas_per_node()
+    }
+
+    pub(crate) fn storage_nodes(&self) -> usize {
+        self.nodes.iter().filter(|node| node.storage).count()
+    }
+
+    pub(crate) fn replicas_per_node(&self) -> u64 {
+        let replicas = u64::from(self.shards) * u64::from(self.replicas);
+        replicas.div_ceil(self.storage_nodes().max(1) as u64).max(1)
+    }
+}
+
+/// A mistyped address is taken for a path, so the error covers both readings.
+fn missing(path: &Path) -> Error {
+    let name = path.to_string_lossy();
+    let message = match name.parse::<Address>() {
+        Err(cause) if name.contains(':') => format!("no such cluster file, and {cause}"),
+        _ => "no such cluster file; check the path, or make one with `kairos up` or `kairos init`"
+            .to_owned(),
+    };
+    Error::new(message).in_file(path)
+}

@@ -1,0 +1,247 @@
+//! From the text of a cluster file to a [`Cluster`].
+
+use std::path::Path;
+
+use toml::de::DeTable;
+
+use crate::rules::{self, Place};
+use crate::section::{Field, Section};
+use crate::text::line_at;
+use crate::units::{parse_duration, parse_size};
+use crate::{Access, ClockSettings, Cluster, Control, Error, Node, Result};
+
+const TOP: &[&str] = &[
+    "shards",
+    "replicas",
+    "validators",
+    "fabric",
+    "durability",
+    "memory",
+    "failure_timeout",
+    "device",
+    "gid_index",
+    "clock",
+    "control",
+    "access",
+    "node",
+];
+const CLOCK: &[&str] = &["source", "error", "ptp4l_socket", "ptp4l_domain"];
+const CONTROL: &[&str] = &["file", "etcd"];
+const ACCESS: &[&str] = &["client_secret_file", "peer_secret_file", "insecure"];
+const NODE: &[&str] = &[
+    "name",
+    "address",
+    "listen",
+    "roles",
+    "workers",
+    "cores",
+    "data_dir",
+    "metrics",
+    "clock",
+    "device",
+    "gid_index",
+];
+
+/// In TOML a key belongs to the last header above it, so good keys often land in the wrong table.
+fn home_of(key: &str) -> Option<&'static str> {
+    let homes = [
+        (TOP, "to the top of the file, above the first [section]"),
+        (CLOCK, "under [clock]"),
+        (CONTROL, "under [control]"),
+        (ACCESS, "under [access]"),
+        (NODE, "under a [[node]]"),
+    ];
+    homes
+        .into_iter()
+        .find(|(keys, _)| keys.contains(&key))
+        .map(|(_, home)| home)
+}
+
+pub(crate) fn cluster(text: &str, base: &Path) -> Result<Cluster> {
+    let table = DeTable::parse(text).map_err(|cause| syntax_error(text, &cause))?;
+    let top = Section::top(text, table.get_ref());
+    top.allow(TOP, home_of)?;
+    let clock = top.get("clock", |f| {
+        section(f, CLOCK, "[clock], and below it source = \"...\"")
+    })?;
+    let control = top.get("control", |f| {
+        section(
+            f,
+            CONTROL,
+            "[control], and below it etcd = [...] or file = \"...\"",
+        )
+    })?;
+    let access = top.get("access", |f| {
+        section(f, ACCESS, "[access], and below it the secret files")
+    })?;
+    let nodes = top
+        .get("node", |f| {
+            f.list(|f| section(f, NODE, "[[node]], and below it name and address"))
+        })?
+        .unwrap_or_default();
+
+    let default = Cluster::new(
+        nodes
+            .iter()
+            .map(|s| read_node(s, base))
+            .collect::<Result<_>>()?,
+    );
+    let cluster = Cluster {
+        shards: top
+            .get("shards", |f| f.number(&rules::SHARDS))?
+            .unwrap_or(default.shards),
+        replicas: top
+            .get("replicas", |f| f.number(&rules::REPLICAS))?
+            .unwrap_or(default.replicas),
+        validators: top
+            .get("validators", |f| f.number(&rules::VALIDATORS))?
+            .unwrap_or(default.validators),
+        fabric: top
+            .get("fabric", |f| f.parsed(str::parse))?
+            .unwrap_or(default.fabric),
+        durability: top
+            .get("durability", |f| f.parsed(str::parse))?
+            .unwrap_or(default.durability),
+        memory: top
+            .get("memory", |f| f.parsed(parse_size))?
+            .unwrap_or(default.memory),
+        failure_timeout: top
+            .get("failure_timeout", |f| f.parsed(parse_duration))?
+            .unwrap_or(default.failure_timeout),
+        clock: clock
+            .as_ref()
+            .map_or(Ok(default.clock), |s| read_clock(s, base))?,
+        control: control
+            .as_ref()
+            .map_or(Ok(default.control), |s| read_control(s, base))?,
+        access: access
+            .as_ref()
+            .map_or(Ok(default.access), |s| read_access(s, base))?,
+        device: top.get("device", Field::string)?,
+        gid_index: top.get("gid_index", byte)?,
+        nodes: default.nodes,
+    };
+    rules::check(&cluster).map_err(|fault| {
+        let section = match fault.place {
+            Place::Top => Some(&top),
+            Place::Clock => clock.as_ref(),
+            Place::Control => control.as_ref(),
+            Place::Access => access.as_ref(),
+            Place::Node(index) => nodes.get(index),
+        };
+        Error::new(fault.message).on_line(section.and_then(|section| section.line_of(fault.key)))
+    })?;
+    Ok(cluster)
+}
+
+fn syntax_error(text: &str, cause: &toml::de::Error) -> Error {
+    let line = cause.span().map(|span| line_at(text, span.start));
+    let written = line
+        .and_then(|line| text.lines().nth(line - 1))
+        .unwrap_or_default();
+    let remedy = if cause.message().contains("duplicate") {
+        "set each key once, and start each node with [[node]]"
+    } else if written.contains(['“', '”', '‘', '’', '\u{a0}']) {
+        "retype the line with plain quotes and spaces"
+    } else {
+        "write key = value, with text and units in double quotes, as in memory = \"2GiB\""
+    };
+    Error::new(format!("not valid TOML ({}); {remedy}", cause.message())).on_line(line)
+}
+
+fn section<'a>(field: Field<'a>, keys: &[&str], example: &str) -> Result<Section<'a>> {
+    let section = field.section(example)?;
+    section.allow(keys, home_of)?;
+    Ok(section)
+}
+
+fn byte(field: Field<'_>) -> Result<u8> {
+    field.number(&(0..=u8::MAX))
+}
+
+/// Only `system` is a keyword. Devices and interfaces keep their letter case.
+fn clock_source(field: Field<'_>) -> Result<String> {
+    let source = field.string()?;
+    Ok(if source.eq_ignore_ascii_case("system") {
+        source.to_ascii_lowercase()
+    } else {
+        source
+    })
+}
+
+fn read_clock(section: &Section<'_>, base: &Path) -> Result<ClockSettings> {
+    let default = ClockSettings::default();
+    Ok(ClockSettings {
+        source: section
+            .get("source", clock_source)?
+            .unwrap_or(default.source),
+        error: section.get("error", |f| f.parsed(parse_duration))?,
+        ptp4l_socket: section.get("ptp4l_socket", |f| f.path(base))?,
+        ptp4l_domain: section
+            .get("ptp4l_domain", byte)?
+            .unwrap_or(default.ptp4l_domain),
+    })
+}
+
+fn read_control(section: &Section<'_>, base: &Path) -> Result<Control> {
+    match (section.field("file"), section.field("etcd")) {
+        (Some(file), Some(_)) => Err(file.error("etcd is set too; keep one of the two")),
+        (Some(file), None) => file.path(base).map(Control::File),
+        (None, Some(etcd)) => etcd.list(Field::string).map(Control::Etcd),
+        (None, None) => Ok(Control::None),
+    }
+}
+
+fn read_access(section: &Section<'_>, base: &Path) -> Result<Access> {
+    Ok(Access {
+        client_secret_file: section.get("client_secret_file", |f| f.path(base))?,
+        peer_secret_file: section.get("peer_secret_file", |f| f.path(base))?,
+        insecure: section.get("insecure", Field::boolean)?.unwrap_or(false),
+    })
+}
+
+fn role(field: Field<'_>) -> Result<String> {
+    let role = field.string()?.to_ascii_lowercase();
+    match role.as_str() {
+        "storage" | "validator" => Ok(role),
+        _ => Err(field.error(format!(
+            "{role:?} is not a role; use \"storage\", \"validator\" or both"
+        ))),
+    }
+}
+
+fn read_node(section: &Section<'_>, base: &Path) -> Result<Node> {
+    let required = |key, example| {
+        section.field(key).ok_or_else(|| {
+            Error::new(format!("this node has no {key}; add {key} = \"{example}\""))
+                .on_line(section.line_of(key))
+        })
+    };
+    let default = Node::new(
+        required("name", "db1")?.string()?,
+        required("address", "db1:7400")?.parsed(str::parse)?,
+    );
+    let roles = section.get("roles", |f| f.list(role))?;
+    let has = |role: &str| {
+        roles
+            .as_ref()
+            .is_none_or(|roles| roles.iter().any(|r| r == role))
+    };
+    Ok(Node {
+        listen: section.get("listen", |f| f.parsed(str::parse))?,
+        storage: has("storage"),
+        validator: has("validator"),
+        workers: section
+            .get("workers", |f| f.number(&rules::WORKERS))?
+            .unwrap_or(default.workers),
+        cores: section
+            .get("cores", |f| f.list(|f| f.number(&rules::CORES)))?
+            .unwrap_or_default(),
+        data_dir: section.get("data_dir", |f| f.path(base))?,
+        metrics: section.get("metrics", |f| f.parsed(str::parse))?,
+        clock: section.get("clock", clock_source)?,
+        device: section.get("device", Field::string)?,
+        gid_index: section.get("gid_index", byte)?,
+        ..default
+    })
+}

@@ -1,0 +1,348 @@
+//! What makes a cluster usable, whether it came from a file or from code.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use crate::units::{approximate_size, format_duration, format_size};
+use crate::{Address, Cluster, Control, Durability, Node};
+
+pub(crate) const SHARDS: RangeInclusive<u16> = 1..=128;
+pub(crate) const REPLICAS: RangeInclusive<u8> = 1..=7;
+pub(crate) const VALIDATORS: RangeInclusive<u16> = 0..=128;
+pub(crate) const WORKERS: RangeInclusive<u16> = 1..=64;
+/// What an affinity mask can hold.
+pub(crate) const CORES: RangeInclusive<usize> = 0..=1023;
+const NODES_MAX: usize = 256;
+const NAME_MAX_BYTES: usize = 63;
+const SHARD_MEMORY_MIN: u64 = 12 << 20;
+const FAILURE_TIMEOUT: RangeInclusive<Duration> =
+    Duration::from_millis(10)..=Duration::from_secs(3600);
+
+/// The table in which a fault can be mended.
+#[derive(Clone, Copy)]
+pub(crate) enum Place {
+    Top,
+    Clock,
+    Control,
+    Access,
+    Node(usize),
+}
+
+pub(crate) struct Fault {
+    pub place: Place,
+    pub key: &'static str,
+    pub message: String,
+}
+
+type Checked = Result<(), Fault>;
+
+/// Fails at a place and key, with a formatted message, unless the condition holds.
+macro_rules! require {
+    ($condition:expr, $place:expr, $key:expr, $($message:tt)+) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err(Fault { place: $place, key: $key, message: format!($($message)+) });
+        }
+    };
+}
+
+pub(crate) fn check(cluster: &Cluster) -> Checked {
+    require!(
+        !cluster.nodes.is_empty(),
+        Place::Top,
+        "node",
+        "the cluster has no nodes; add a [[node]] with a name and an address"
+    );
+    require!(
+        cluster.nodes.len() <= NODES_MAX,
+        Place::Node(NODES_MAX),
+        "name",
+        "the cluster has {} nodes; keep at most {NODES_MAX}",
+        cluster.nodes.len()
+    );
+    for (index, node) in cluster.nodes.iter().enumerate() {
+        check_node(cluster, Place::Node(index), node)?;
+        for earlier in &cluster.nodes[..index] {
+            check_pair(earlier, Place::Node(index), node)?;
+        }
+    }
+    check_shape(cluster)?;
+    require!(
+        FAILURE_TIMEOUT.contains(&cluster.failure_timeout),
+        Place::Top,
+        "failure_timeout",
+        "failure_timeout is {}; use {} to {}",
+        format_duration(cluster.failure_timeout),
+        format_duration(*FAILURE_TIMEOUT.start()),
+        format_duration(*FAILURE_TIMEOUT.end())
+    );
+    filled(Place::Top, "device", cluster.device.as_deref())?;
+    filled(Place::Clock, "source", Some(&cluster.clock.source))?;
+    check_control(&cluster.control)?;
+    check_access(cluster)
+}
+
+fn within<T: PartialOrd + Display>(
+    place: Place,
+    key: &'static str,
+    value: T,
+    range: RangeInclusive<T>,
+) -> Checked {
+    require!(
+        range.contains(&value),
+        place,
+        key,
+        "{key} is {value}; use {} to {}",
+        range.start(),
+        range.end()
+    );
+    Ok(())
+}
+
+fn filled(place: Place, key: &'static str, value: Option<&str>) -> Checked {
+    require!(
+        value != Some(""),
+        place,
+        key,
+        "{key} is empty; fill it in, or remove it"
+    );
+    Ok(())
+}
+
+fn check_shape(cluster: &Cluster) -> Checked {
+    let Cluster {
+        shards,
+        replicas,
+        validators,
+        memory,
+        ..
+    } = *cluster;
+    within(Place::Top, "shards", shards, SHARDS)?;
+    within(Place::Top, "replicas", replicas, REPLICAS)?;
+    within(Place::Top, "validators", validators, VALIDATORS)?;
+    let storage = cluster.storage_nodes();
+    require!(
+        storage > 0,
+        Place::Node(0),
+        "roles",
+        "no node stores data; give one the role \"storage\""
+    );
+    require!(
+        usize::from(replicas) <= storage,
+        Place::Top,
+        "replicas",
+        "{replicas} replicas need {replicas} storage nodes, and the cluster has {storage}; add nodes, or set replicas to {storage}"
+    );
+    require!(
+        validators == 0 || cluster.nodes.iter().any(|node| node.validator),
+        Place::Node(0),
+        "roles",
+        "no node can run the {validators} validators; give one the role \"validator\", or set validators to 0"
+    );
+    let per_node = cluster.replicas_per_node();
+    require!(
+        cluster.shard_memory() >= SHARD_MEMORY_MIN,
+        Place::Top,
+        "memory",
+        "memory of {} leaves {} for each of a node's {per_node} replicas, and each needs {}; raise it to at least {}, or use fewer shards",
+        format_size(memory),
+        approximate_size(cluster.shard_memory()),
+        format_size(SHARD_MEMORY_MIN),
+        format_size(per_node * SHARD_MEMORY_MIN)
+    );
+    Ok(())
+}
+
+fn check_node(cluster: &Cluster, place: Place, node: &Node) -> Checked {
+    let Node {
+        name,
+        address,
+        workers,
+        ..
+    } = node;
+    // Names end up in file names, metrics and terminals.
+    let plain = name.len() <= NAME_MAX_BYTES
+        && name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name
+            .bytes()
+            .all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c));
+    require!(
+        plain,
+        place,
+        "name",
+        "{name:?} cannot name a node; use up to {NAME_MAX_BYTES} of A-Z, a-z, 0-9, '-', '_' and '.', and start with a letter or digit"
+    );
+    require!(
+        !address.is_wildcard(),
+        place,
+        "address",
+        "nobody can connect to node {name} at {address}; put its own host in address, and this in listen"
+    );
+    require!(
+        address.port() != 0,
+        place,
+        "address",
+        "node {name} has port 0; give it a fixed port, such as 7400"
+    );
+    require!(
+        !address.is_loopback() || cluster.is_one_host(),
+        place,
+        "address",
+        "other hosts cannot reach node {name} at the loopback address {address}; use its host's own name or address"
+    );
+    require!(
+        node.storage || node.validator,
+        place,
+        "roles",
+        "node {name} has no role; give it \"storage\", \"validator\" or both"
+    );
+    within(place, "workers", *workers, WORKERS)?;
+    let cores = node.cores.len();
+    require!(
+        cores == 0 || cores == usize::from(*workers),
+        place,
+        "cores",
+        "node {name} lists {cores} cores and has workers = {workers}; list one core for each worker"
+    );
+    node.cores
+        .iter()
+        .try_for_each(|&core| within(place, "cores", core, CORES))?;
+    require!(
+        cluster.durability != Durability::Disk || !node.storage || node.data_dir.is_some(),
+        place,
+        "data_dir",
+        "durability is disk, and node {name} has no data_dir; add data_dir = \"/var/lib/kairos/{name}\""
+    );
+    require!(
+        !node
+            .metrics
+            .as_ref()
+            .is_some_and(|metrics| clash(metrics, bound(node))),
+        place,
+        "metrics",
+        "node {name} already listens on the port of its metrics; give them another port"
+    );
+    filled(place, "clock", node.clock.as_deref())?;
+    filled(place, "device", node.device.as_deref())
+}
+
+fn bound(node: &Node) -> &Address {
+    node.listen.as_ref().unwrap_or(&node.address)
+}
+
+/// Whether one host cannot listen on both.
+fn clash(a: &Address, b: &Address) -> bool {
+    a.port() == b.port() && a.port() != 0 && (a.same_host(b) || a.is_wildcard() || b.is_wildcard())
+}
+
+fn check_pair(earlier: &Node, place: Place, node: &Node) -> Checked {
+    let (name, other) = (&node.name, &earlier.name);
+    require!(
+        !name.eq_ignore_ascii_case(other),
+        place,
+        "name",
+        "two nodes are named {name}; rename one"
+    );
+    require!(
+        !clash(&node.address, &earlier.address),
+        place,
+        "address",
+        "nodes {other} and {name} both have the address {}; give one another port",
+        node.address
+    );
+    let local = node.address.is_loopback() && earlier.address.is_loopback();
+    if !local && !node.address.same_host(&earlier.address) {
+        return Ok(());
+    }
+    let bound_key = if node.listen.is_some() {
+        "listen"
+    } else {
+        "address"
+    };
+    for (key, ours) in [
+        (bound_key, Some(bound(node))),
+        ("metrics", node.metrics.as_ref()),
+    ] {
+        let Some(ours) = ours else { continue };
+        require!(
+            !earlier
+                .metrics
+                .iter()
+                .chain([bound(earlier)])
+                .any(|theirs| clash(ours, theirs)),
+            place,
+            key,
+            "nodes {other} and {name} share a host, and both listen on port {}; give one another port",
+            ours.port()
+        );
+    }
+    require!(
+        node.data_dir.is_none() || node.data_dir != earlier.data_dir,
+        place,
+        "data_dir",
+        "nodes {other} and {name} share a host and a data_dir; give each its own"
+    );
+    Ok(())
+}
+
+fn check_control(control: &Control) -> Checked {
+    let Control::Etcd(endpoints) = control else {
+        return Ok(());
+    };
+    require!(
+        !endpoints.is_empty(),
+        Place::Control,
+        "etcd",
+        "etcd has no endpoints; list them, as in [\"http://db1:2379\"]"
+    );
+    for endpoint in endpoints {
+        Control::etcd_address(endpoint).map_err(|cause| Fault {
+            place: Place::Control,
+            key: "etcd",
+            message: format!("etcd: {cause}"),
+        })?;
+    }
+    Ok(())
+}
+
+fn check_access(cluster: &Cluster) -> Checked {
+    let (client, peer) = (
+        &cluster.access.client_secret_file,
+        &cluster.access.peer_secret_file,
+    );
+    // With one secret alone, the other door would stand open.
+    require!(
+        client.is_none() || peer.is_some(),
+        Place::Access,
+        "client_secret_file",
+        "client_secret_file is set without peer_secret_file; set both"
+    );
+    require!(
+        peer.is_none() || client.is_some(),
+        Place::Access,
+        "peer_secret_file",
+        "peer_secret_file is set without client_secret_file; set both"
+    );
+    require!(
+        peer.is_none() || peer != client,
+        Place::Access,
+        "peer_secret_file",
+        "clients and peers share a secret file, so a client could act as a replica; use two files"
+    );
+    if peer.is_some() || cluster.access.insecure {
+        return Ok(());
+    }
+    for (index, node) in cluster.nodes.iter().enumerate() {
+        for (key, address) in [("address", &node.address), ("listen", bound(node))] {
+            require!(
+                address.is_loopback(),
+                Place::Node(index),
+                key,
+                "node {} at {address} is open to other hosts; under [access], set client_secret_file and peer_secret_file, or insecure = true to admit anyone",
+                node.name
+            );
+        }
+    }
+    Ok(())
+}
