@@ -1,0 +1,422 @@
+//! The links of one polling thread.
+
+use std::mem;
+
+use nix::{
+    sys::epoll::{EpollEvent, EpollTimeout},
+    time::ClockId,
+};
+
+use crate::{
+    Counters, Fabric, Link, LinkError, Mapping, READ_MAX_BYTES, ReadError, Result, Sleeper,
+    error::During,
+    link::Connection,
+    reaper,
+    transport::{Read, Round, Source},
+};
+
+/// Up to this many TCP links, trying each socket is quicker than asking epoll first.
+const TRIED_SOCKETS_MAX: usize = 2;
+/// How often a poller that never sleeps looks for dead peers.
+const CHECK_INTERVAL_MS: u64 = 20;
+const TRIM_INTERVAL_MS: u64 = 1000;
+const SOURCES: [Source; 2] = [Source::Socket, Source::Completions];
+
+/// One of a link's two ordered streams. There is no order between them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Lane {
+    /// Requests and replies: SEND on verbs.
+    Message,
+    /// Replication: WRITE on verbs, between peers. On a client's link it is the message lane.
+    Log,
+}
+
+/// Names a link in one [`Links`]. A removed link's id never names a later one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct LinkId {
+    index: u32,
+    generation: u32,
+}
+
+impl LinkId {
+    /// A small number, unique among live links and reused afterwards, for indexing a `Vec`.
+    #[inline]
+    pub fn index(self) -> usize {
+        self.index as usize
+    }
+}
+
+/// What [`Links::poll`] found. The bytes are a private copy.
+#[derive(Debug)]
+pub enum Event<'a> {
+    /// A whole message, from either lane.
+    Message {
+        /// Where it came from.
+        link: LinkId,
+        /// The message.
+        bytes: &'a [u8],
+    },
+    /// A [`Links::read`] has finished.
+    Read {
+        /// Where it was read.
+        link: LinkId,
+        /// The caller's token.
+        token: u64,
+        /// What was there; torn if it was being written.
+        bytes: &'a [u8],
+    },
+    /// The link is over and has been removed. Its unfinished reads never finish.
+    Closed {
+        /// Its id, now dead.
+        link: LinkId,
+        /// The cause.
+        error: LinkError,
+    },
+}
+
+#[derive(Default)]
+struct Slot {
+    generation: u32,
+    link: Option<Link>,
+}
+
+#[derive(Default)]
+struct Slots(Vec<Slot>);
+
+impl Slots {
+    #[inline]
+    fn get(&self, id: LinkId) -> Option<&Connection> {
+        let slot = self
+            .0
+            .get(id.index())
+            .filter(|slot| slot.generation == id.generation)?;
+        Some(&slot.link.as_ref()?.0)
+    }
+
+    #[inline]
+    fn get_mut(&mut self, id: LinkId) -> Option<&mut Connection> {
+        let slot = self
+            .0
+            .get_mut(id.index())
+            .filter(|slot| slot.generation == id.generation)?;
+        Some(&mut slot.link.as_mut()?.0)
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &Connection> {
+        self.0
+            .iter()
+            .filter_map(|slot| Some(&*slot.link.as_ref()?.0))
+    }
+
+    fn iter_mut(&mut self) -> impl Iterator<Item = &mut Connection> {
+        self.0
+            .iter_mut()
+            .filter_map(|slot| Some(&mut *slot.link.as_mut()?.0))
+    }
+}
+
+/// A set of links that one thread at a time drives. No method blocks.
+///
+/// Dropping it closes the links. On verbs that waits briefly for what was flushed to arrive.
+pub struct Links {
+    slots: Slots,
+    live: Vec<LinkId>,
+    free: Vec<u32>,
+    dirty: Vec<LinkId>,
+    tcp_links: usize,
+    round: Round,
+    sleeper: Sleeper,
+    /// A thread may be asleep, or about to be, on the strength of the last [`Self::arm`].
+    is_armed: bool,
+    reports: Box<[EpollEvent]>,
+    check_at_ms: u64,
+    trim_at_ms: u64,
+}
+
+impl Default for Links {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Links {
+    /// An empty set.
+    ///
+    /// # Panics
+    /// If the process cannot open two more descriptors; [`Self::try_new`] reports that instead.
+    pub fn new() -> Self {
+        Self::try_new().unwrap_or_else(|error| panic!("{error}"))
+    }
+
+    /// An empty set.
+    pub fn try_new() -> Result<Self> {
+        Ok(Self {
+            slots: Slots::default(),
+            live: Vec::new(),
+            free: Vec::new(),
+            dirty: Vec::new(),
+            tcp_links: 0,
+            round: Round {
+                counters: Counters::default(),
+                scratch: vec![0; READ_MAX_BYTES].into(),
+                active: false,
+                try_sockets: true,
+            },
+            sleeper: Sleeper::new()?,
+            is_armed: false,
+            reports: vec![EpollEvent::empty(); 256].into(),
+            check_at_ms: 0,
+            trim_at_ms: 0,
+        })
+    }
+
+    /// Adds a link.
+    pub fn insert(&mut self, mut link: Link) -> LinkId {
+        let index = self.free.pop().unwrap_or_else(|| {
+            self.slots.0.push(Slot::default());
+            self.slots.0.len() as u32 - 1
+        });
+        for source in SOURCES {
+            let Some((fd, flags)) = link.0.watched(source) else {
+                continue;
+            };
+            let key = u64::from(index) << 1 | source as u64;
+            let added = self.sleeper.epoll().add(fd, EpollEvent::new(flags, key));
+            if let Err(error) = added.during("watch a connection") {
+                link.0.fail(error.into());
+            }
+        }
+        self.tcp_links += usize::from(link.fabric() == Fabric::Tcp);
+        self.round.try_sockets = self.tcp_links <= TRIED_SOCKETS_MAX;
+        let slot = &mut self.slots.0[index as usize];
+        let id = LinkId {
+            index,
+            generation: slot.generation,
+        };
+        slot.link = Some(link);
+        self.live.push(id);
+        self.disarm();
+        id
+    }
+
+    /// Closes a link, without an [`Event::Closed`]. What the fabric can take at once is still sent;
+    /// any further backlog is dropped.
+    pub fn remove(&mut self, id: LinkId) {
+        let Some(position) = self.live.iter().position(|&live| live == id) else {
+            return;
+        };
+        self.live.swap_remove(position);
+        self.dirty.retain(|&dirty| dirty != id);
+        self.free.push(id.index);
+        let slot = &mut self.slots.0[id.index()];
+        slot.generation = slot.generation.wrapping_add(1);
+        let mut link = slot.link.take().expect("a live id has a link");
+        for (fd, _) in SOURCES
+            .into_iter()
+            .filter_map(|source| link.0.watched(source))
+        {
+            // This fails only if adding it did.
+            let _ = self.sleeper.epoll().delete(fd);
+        }
+        link.0.transmit(&mut self.round);
+        link.0.hang_up();
+        for mapping in link.0.mappings() {
+            self.round.counters += mapping.counters();
+        }
+        self.tcp_links -= usize::from(link.fabric() == Fabric::Tcp);
+        self.round.try_sockets = self.tcp_links <= TRIED_SOCKETS_MAX;
+        reaper::dispose(link);
+    }
+
+    /// The fabric of a link, or `None` if it is gone.
+    pub fn fabric(&self, id: LinkId) -> Option<Fabric> {
+        self.slots.get(id).map(Connection::fabric)
+    }
+
+    /// Queues a message for the next [`Self::flush`] or [`Self::poll`]. A dead id is ignored.
+    ///
+    /// A message over [`MESSAGE_MAX_BYTES`](crate::MESSAGE_MAX_BYTES), or a backlog over
+    /// [`BACKLOG_MAX_BYTES`](crate::BACKLOG_MAX_BYTES), closes the link.
+    #[inline]
+    pub fn send(&mut self, id: LinkId, lane: Lane, message: &[u8]) {
+        let Some(link) = self.slots.get_mut(id) else {
+            return;
+        };
+        link.send(lane, message, &mut self.round.counters);
+        if !mem::replace(&mut link.is_dirty, true) {
+            self.dirty.push(id);
+        }
+    }
+
+    /// Hands queued messages and reads to the fabric, with one doorbell for each link that has any.
+    #[inline]
+    pub fn flush(&mut self) {
+        if self.dirty.is_empty() {
+            return;
+        }
+        for id in self.dirty.drain(..) {
+            if let Some(link) = self.slots.get_mut(id) {
+                link.is_dirty = false;
+                link.transmit(&mut self.round);
+            }
+        }
+        self.disarm();
+    }
+
+    /// Whether every message has been handed to the fabric, and so will arrive without more polls.
+    pub fn is_flushed(&self) -> bool {
+        self.dirty.is_empty() && self.slots.iter().all(|link| link.backlog() == 0)
+    }
+
+    /// The bytes that wait for room in a link's fabric. A bulk sender paces itself by this.
+    pub fn backlog(&self, id: LinkId) -> usize {
+        self.slots.get(id).map_or(0, Connection::backlog)
+    }
+
+    /// Whether the link is alive and its fabric has one-sided reads.
+    #[inline]
+    pub fn can_read(&self, id: LinkId) -> bool {
+        self.slots
+            .get(id)
+            .is_some_and(|link| link.fabric() != Fabric::Tcp)
+    }
+
+    /// The length of one of the acceptor's regions, if it can be read.
+    pub fn region_size(&self, id: LinkId, region: usize) -> Option<u64> {
+        self.slots.get(id)?.region_size(region)
+    }
+
+    /// Queues a read of the acceptor's memory, which ends in an [`Event::Read`] with `token`.
+    ///
+    /// A link's reads finish in order. Only one that is started after another has finished is
+    /// sure to see memory no older than that one saw.
+    pub fn read(
+        &mut self,
+        id: LinkId,
+        region: usize,
+        offset: u64,
+        len: usize,
+        token: u64,
+    ) -> Result<(), ReadError> {
+        let link = self.slots.get_mut(id).ok_or(ReadError::Closed)?;
+        link.read(Read {
+            region,
+            offset,
+            len,
+            token,
+        })?;
+        if !mem::replace(&mut link.is_dirty, true) {
+            self.dirty.push(id);
+        }
+        Ok(())
+    }
+
+    /// One of the acceptor's regions, on shared memory.
+    #[inline]
+    pub fn mapping(&self, id: LinkId, region: usize) -> Option<&Mapping> {
+        self.slots.get(id)?.mappings().get(region)
+    }
+
+    /// Gives each link a bounded turn to deliver and to send, and returns the number of events.
+    pub fn poll(&mut self, mut on: impl FnMut(Event<'_>)) -> usize {
+        self.flush();
+        let now_ms = coarse_now_ms();
+        if !self.round.try_sockets || now_ms >= self.check_at_ms {
+            self.check_descriptors();
+            self.check_at_ms = now_ms + CHECK_INTERVAL_MS;
+        }
+        if now_ms >= self.trim_at_ms {
+            self.slots.iter_mut().for_each(Connection::trim);
+            self.trim_at_ms = now_ms + TRIM_INTERVAL_MS;
+        }
+
+        let mut events = 0;
+        let mut counted = |event: Event<'_>| {
+            events += 1;
+            on(event);
+        };
+        let mut position = 0;
+        while let Some(&id) = self.live.get(position) {
+            let link = self.slots.get_mut(id).expect("a live id has a link");
+            match link.poll(id, &mut self.round, &mut counted) {
+                Ok(()) => position += 1,
+                Err(error) => {
+                    link.fail(error.clone());
+                    self.remove(id);
+                    counted(Event::Closed { link: id, error });
+                }
+            }
+        }
+        // A wake-up that brought no events may be a death, which only the descriptors can tell.
+        if events == 0 && self.sleeper.saw_readiness() {
+            self.check_at_ms = 0;
+        }
+        if mem::take(&mut self.round.active) || events > 0 {
+            self.disarm();
+        }
+        events
+    }
+
+    /// Flushes, asks every link for a wake-up, and looks once more. True means that the caller may
+    /// [`Sleeper::sleep`]; false, that it should poll.
+    #[must_use]
+    pub fn arm(&mut self) -> bool {
+        self.flush();
+        self.check_descriptors();
+        self.round.active = false;
+        self.is_armed = true;
+        if self.slots.iter_mut().all(Connection::arm) {
+            self.sleeper.allow_sleep();
+        } else {
+            self.disarm();
+        }
+        self.is_armed
+    }
+
+    /// A handle for sleeping and waking that does not borrow this set.
+    pub fn sleeper(&self) -> Sleeper {
+        self.sleeper.clone()
+    }
+
+    /// Operation counts so far.
+    pub fn counters(&self) -> Counters {
+        let mappings = self.slots.iter().flat_map(Connection::mappings);
+        mappings.fold(self.round.counters, |sum, mapping| sum + mapping.counters())
+    }
+
+    /// Wake-ups fire once, so any progress after [`Self::arm`] may have used up one that a sleeping
+    /// thread relies on. That thread is sent round its loop to arm again.
+    #[inline]
+    fn disarm(&mut self) {
+        if mem::take(&mut self.is_armed) {
+            self.slots.iter_mut().for_each(Connection::disarm);
+            self.sleeper.forbid_sleep();
+        }
+    }
+
+    fn check_descriptors(&mut self) {
+        self.sleeper.clear_readiness();
+        // With no timeout and a valid buffer this cannot fail.
+        let count = self
+            .sleeper
+            .epoll()
+            .wait(&mut self.reports, EpollTimeout::ZERO)
+            .unwrap_or(0);
+        for report in &self.reports[..count] {
+            if let Some(link) = &mut self.slots.0[(report.data() >> 1) as usize].link {
+                link.0
+                    .notice(SOURCES[(report.data() & 1) as usize], report.events());
+                self.round.active = true;
+            }
+        }
+    }
+}
+
+/// The scheduler tick's clock: a few nanoseconds to read, and never a system call.
+#[inline]
+fn coarse_now_ms() -> u64 {
+    let now = ClockId::CLOCK_MONOTONIC_COARSE
+        .now()
+        .expect("Linux has a coarse monotonic clock");
+    now.tv_sec() as u64 * 1000 + now.tv_nsec() as u64 / 1_000_000
+}

@@ -1,0 +1,209 @@
+//! Sealed memory files and their mappings.
+
+use std::{
+    ffi::CStr,
+    fs::File,
+    io,
+    ops::Range,
+    os::fd::{AsRawFd, OwnedFd},
+    ptr::{self, NonNull},
+    sync::atomic::{AtomicU64, Ordering, fence},
+};
+
+use nix::{
+    fcntl::{FcntlArg, SealFlag, fcntl},
+    sys::memfd::{MFdFlags, memfd_create},
+};
+
+pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// From Linux 6.1; not every C library names it yet.
+const MADV_COLLAPSE: libc::c_int = 25;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Access {
+    Read,
+    ReadWrite,
+}
+
+/// A mapping that other processes or a device may change at any moment. So it lends no slices:
+/// bytes are copied in and out, and what is copied out may be torn.
+pub(crate) struct Memory {
+    start: NonNull<u8>,
+    len: usize,
+    access: Access,
+    /// The address space that was set aside so that `start` could be aligned.
+    reserved: (*mut libc::c_void, usize),
+}
+
+// SAFETY: a mapping belongs to the process, not to a thread.
+unsafe impl Send for Memory {}
+// SAFETY: shared references only read, or use atomics.
+unsafe impl Sync for Memory {}
+
+impl Memory {
+    /// Makes zeroed memory, and a file that gives its holders `others` access and no way to resize.
+    pub fn create(name: &CStr, len: usize, others: Access) -> io::Result<(Self, OwnedFd)> {
+        let flags = MFdFlags::MFD_CLOEXEC | MFdFlags::MFD_ALLOW_SEALING;
+        let file = File::from(memfd_create(name, flags)?);
+        file.set_len(len as u64)?;
+        let memory = Self::map(&file, len, Access::ReadWrite)?;
+        let mut seals = SealFlag::F_SEAL_SHRINK | SealFlag::F_SEAL_GROW | SealFlag::F_SEAL_SEAL;
+        if others == Access::Read {
+            seals |= SealFlag::F_SEAL_FUTURE_WRITE;
+        }
+        fcntl(&file, FcntlArg::F_ADD_SEALS(seals))?;
+        Ok((memory, file.into()))
+    }
+
+    /// Maps another process's file, unless it could shrink: touching the lost part would be fatal.
+    pub fn open(file: OwnedFd, access: Access) -> io::Result<Self> {
+        if fcntl(&file, FcntlArg::F_GET_SEALS)? & libc::F_SEAL_SHRINK == 0 {
+            return Err(io::Error::other("the memory is not sealed"));
+        }
+        let file = File::from(file);
+        let len = usize::try_from(file.metadata()?.len()).map_err(io::Error::other)?;
+        Self::map(&file, len, access)
+    }
+
+    fn map(file: &File, len: usize, access: Access) -> io::Result<Self> {
+        let slack = if len >= HUGE_PAGE_BYTES {
+            HUGE_PAGE_BYTES
+        } else {
+            0
+        };
+        let span = len.checked_add(slack).ok_or(io::ErrorKind::OutOfMemory)?;
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        // SAFETY: the kernel picks an unused range.
+        let base = unsafe { libc::mmap(ptr::null_mut(), span, libc::PROT_NONE, flags, -1, 0) };
+        if base == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        let start = base.map_addr(|base| base.next_multiple_of(slack.max(1)));
+        let memory = Self {
+            start: NonNull::new(start.cast()).expect("mmap never picks address zero"),
+            len,
+            access,
+            reserved: (base, span),
+        };
+        let protection = match access {
+            Access::Read => libc::PROT_READ,
+            Access::ReadWrite => libc::PROT_READ | libc::PROT_WRITE,
+        };
+        let flags = libc::MAP_SHARED | libc::MAP_FIXED;
+        // SAFETY: this replaces only a part of the range that was reserved above.
+        let mapped = unsafe { libc::mmap(start, len, protection, flags, file.as_raw_fd(), 0) };
+        if mapped == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        if slack > 0 {
+            memory.advise(0..len, libc::MADV_HUGEPAGE);
+            // A core dump would commit every page, and hold all of the user's data.
+            memory.advise(0..len, libc::MADV_DONTDUMP);
+        }
+        Ok(memory)
+    }
+
+    /// Commits the huge page at `offset`, keeping its contents. False if the kernel will not.
+    pub fn make_huge(&self, offset: usize) -> bool {
+        // The kernel does not collapse a range that is all hole.
+        self.advise(offset..offset + 1, libc::MADV_POPULATE_READ)
+            && self.advise(offset..offset + HUGE_PAGE_BYTES, MADV_COLLAPSE)
+    }
+
+    fn advise(&self, range: Range<usize>, advice: libc::c_int) -> bool {
+        let start = self.at(range.start, range.len());
+        // SAFETY: the range is mapped, and none of the advice given in this file changes contents.
+        unsafe { libc::madvise(start.cast(), range.len(), advice) == 0 }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// The address of a range. Panics unless all of it is mapped.
+    #[inline]
+    pub fn at(&self, offset: usize, len: usize) -> *mut u8 {
+        assert!(offset <= self.len && len <= self.len - offset);
+        self.start.as_ptr().wrapping_add(offset)
+    }
+
+    /// The fences order this copy after earlier ones and before later ones, and stop the compiler
+    /// from reading the source again in place of `into`.
+    #[inline]
+    pub fn read(&self, offset: usize, into: &mut [u8]) {
+        let from = self.at(offset, into.len());
+        fence(Ordering::Acquire);
+        // SAFETY: the range is mapped and cannot shrink, `into` is exclusive, and any bits are
+        // valid bytes.
+        unsafe { ptr::copy_nonoverlapping(from, into.as_mut_ptr(), into.len()) };
+        fence(Ordering::Acquire);
+    }
+
+    #[inline]
+    pub fn write(&mut self, offset: usize, bytes: &[u8]) {
+        assert!(self.access == Access::ReadWrite);
+        // SAFETY: the range is mapped and writable, and `&mut self` excludes other users of it.
+        unsafe {
+            ptr::copy_nonoverlapping(bytes.as_ptr(), self.at(offset, bytes.len()), bytes.len())
+        };
+    }
+
+    #[inline]
+    pub fn atomic(&self, offset: usize) -> &AtomicU64 {
+        assert!(self.access == Access::ReadWrite && offset.is_multiple_of(8));
+        // SAFETY: the word is aligned, writable and mapped for as long as `self` is borrowed.
+        unsafe { AtomicU64::from_ptr(self.at(offset, 8).cast()) }
+    }
+
+    #[inline]
+    pub fn prefetch(&self, offset: usize) {
+        let address = self.at(offset, 0);
+        #[cfg(target_arch = "x86_64")]
+        // SAFETY: a prefetch has no visible effect and never faults.
+        unsafe {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(address.cast());
+        }
+        #[cfg(target_arch = "aarch64")]
+        // SAFETY: a prefetch has no visible effect and never faults.
+        unsafe {
+            std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly));
+        }
+        let _ = address;
+    }
+}
+
+impl Drop for Memory {
+    fn drop(&mut self) {
+        // SAFETY: this value owns the range, and nothing borrows from it any more.
+        unsafe { libc::munmap(self.reserved.0, self.reserved.1) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_holder_of_a_read_only_file_can_neither_write_nor_resize_it() {
+        use std::io::Write;
+        let (mut memory, file) = Memory::create(c"test", 8192, Access::Read).unwrap();
+        let copy = || file.try_clone().unwrap();
+        assert!(Memory::open(copy(), Access::ReadWrite).is_err());
+        assert!(File::from(copy()).write(b"x").is_err());
+        assert!(File::from(copy()).set_len(0).is_err());
+
+        let (view, mut seen) = (Memory::open(copy(), Access::Read).unwrap(), [0; 2]);
+        memory.write(5000, b"ok");
+        view.read(5000, &mut seen);
+        assert_eq!(&seen, b"ok");
+    }
+
+    #[test]
+    fn a_file_that_could_shrink_is_not_mapped() {
+        let file = File::from(memfd_create(c"test", MFdFlags::MFD_CLOEXEC).unwrap());
+        file.set_len(4096).unwrap();
+        assert!(Memory::open(file.into(), Access::Read).is_err());
+    }
+}

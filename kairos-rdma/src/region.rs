@@ -1,0 +1,113 @@
+//! Memory that one process writes and its dialers read.
+
+use std::{
+    fmt,
+    ops::{Deref, DerefMut, Range},
+    os::fd::OwnedFd,
+    slice,
+    sync::Arc,
+};
+
+use crate::{
+    Error, Fabric, Options, Result,
+    error::During,
+    memory::{Access, HUGE_PAGE_BYTES, Memory},
+    verbs,
+};
+
+/// Zeroed memory that dialers can read without this process's help.
+///
+/// Pages are committed when first touched, or all at once by verbs. Readers are not synchronised
+/// with the writer and can see torn bytes.
+#[derive(Debug)]
+pub struct Region(Export);
+
+/// A handle that keeps a [`Region`]'s memory alive, for [`Request::accept`](crate::Request::accept).
+#[derive(Clone)]
+pub struct Export(pub(crate) Arc<Exported>);
+
+pub(crate) struct Exported {
+    /// Before `memory`, so that it is dropped first.
+    pub registrations: verbs::Registrations,
+    pub memory: Memory,
+    pub file: OwnedFd,
+}
+
+impl Region {
+    /// Reserves `len` bytes.
+    pub fn new(len: usize) -> Result<Self> {
+        if len == 0 {
+            return Err(Error::Invalid("a region cannot be empty".into()));
+        }
+        let (memory, file) = Memory::create(c"kairos-region", len, Access::Read)
+            .during(&format!("reserve {len} bytes of shared memory"))?;
+        let registrations = verbs::Registrations::default();
+        Ok(Self(Export(Arc::new(Exported {
+            registrations,
+            memory,
+            file,
+        }))))
+    }
+
+    /// A handle for offering this region to dialers.
+    pub fn export(&self) -> Export {
+        self.0.clone()
+    }
+}
+
+impl Deref for Region {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        let memory = &self.0.0.memory;
+        // SAFETY: the memory is mapped and initialised. Seals and read-only registration leave
+        // `deref_mut` as the only way to change it.
+        unsafe { slice::from_raw_parts(memory.at(0, 0), memory.len()) }
+    }
+}
+
+impl DerefMut for Region {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [u8] {
+        let memory = &self.0.0.memory;
+        // SAFETY: there is one `Region` for a mapping, and an `Export` never touches its bytes.
+        unsafe { slice::from_raw_parts_mut(memory.at(0, 0), memory.len()) }
+    }
+}
+
+impl Export {
+    /// If `options` name verbs, pins and registers the region now, so that a missing device or a
+    /// low memlock limit shows at start. Otherwise that waits for the first verbs link.
+    pub fn register(&self, options: &Options) -> Result<()> {
+        match options.fabric {
+            Some(Fabric::Verbs) => verbs::register(self, options),
+            _ => Ok(()),
+        }
+    }
+
+    /// Commits the 2 MiB pages that overlap `range` as huge pages, keeping their contents, and
+    /// returns whether the kernel granted them all.
+    ///
+    /// A region gets huge pages by itself only where `transparent_hugepage/shmem_enabled` allows,
+    /// and most distributions set it to `never`. This works regardless, from Linux 6.1. It zeroes
+    /// or copies each page, so call it off the polling thread or for a page at a time.
+    pub fn commit_huge_pages(&self, range: Range<usize>) -> bool {
+        let memory = &self.0.memory;
+        let end = range
+            .end
+            .div_ceil(HUGE_PAGE_BYTES)
+            .min(memory.len() / HUGE_PAGE_BYTES);
+        let pages = range.start / HUGE_PAGE_BYTES..end;
+        pages
+            .filter(|page| !memory.make_huge(page * HUGE_PAGE_BYTES))
+            .count()
+            == 0
+    }
+}
+
+impl fmt::Debug for Export {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Export({} bytes)", self.0.memory.len())
+    }
+}

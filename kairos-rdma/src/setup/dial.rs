@@ -1,0 +1,138 @@
+//! The dialer's side of set-up.
+
+use std::net::SocketAddr;
+
+use super::{
+    auth,
+    fields::{Fields, fabric_code},
+    wire::{Attempt, Setback, Tag, Wire, is_permanent},
+};
+use crate::{
+    ConnectError, Fabric, Link, MESSAGE_MAX_BYTES, Options, REQUEST_MAX_BYTES, Role, check, shm,
+    tcp, transport::AnyTransport, verbs,
+};
+
+/// Connects to a [`Listener`](crate::Listener), and returns the link and the handler's welcome.
+/// Blocks for at most [`Options::timeout`].
+pub fn dial(
+    addr: SocketAddr,
+    options: &Options,
+    role: Role,
+    hello: &[u8],
+) -> Result<(Link, Vec<u8>), ConnectError> {
+    check(options).map_err(|error| ConnectError::Fabric {
+        addr,
+        fabric: Fabric::Verbs,
+        reason: error.to_string(),
+        permanent: is_permanent(&error),
+    })?;
+    let mut wire = request(addr, options, role, true, hello)?;
+    let mut transport = None;
+    loop {
+        let expected = [
+            Tag::Offer,
+            Tag::Decline,
+            Tag::Welcome,
+            Tag::Impossible,
+            Tag::Refusal,
+        ];
+        match wire.receive(&expected, MESSAGE_MAX_BYTES)? {
+            (Tag::Offer, body) => {
+                let fabric = wire.parse(&body, |fields| fields.fabric()?)?;
+                if options.fabric.is_some_and(|named| named != fabric) {
+                    return Err(
+                        wire.violation(format!("it offered {fabric}, which was not asked for"))
+                    );
+                }
+                transport = match take_offer(&mut wire, options, role, fabric) {
+                    Ok(transport) => Some(transport),
+                    Err(Setback::Local(error)) => wire.decline(&error).map(|()| None)?,
+                    Err(Setback::Declined { .. }) => None,
+                    Err(Setback::Fatal(error)) => return Err(error),
+                };
+            }
+            (Tag::Decline, _) => transport = None,
+            (Tag::Welcome, welcome) => {
+                let transport =
+                    transport.ok_or_else(|| wire.violation("it agreed on no fabric"))?;
+                wire.finish()?;
+                return Ok((Link::dialed(transport, addr, role), welcome));
+            }
+            (Tag::Impossible, body) => {
+                return Err(wire.parse(&body, |fields| {
+                    let (fabric, permanent) = (fields.fabric()??, fields.flag()?);
+                    Some(ConnectError::Fabric {
+                        addr,
+                        fabric,
+                        permanent,
+                        reason: fields.text(),
+                    })
+                })?);
+            }
+            (_, reason) => {
+                return Err(ConnectError::Refused {
+                    addr,
+                    reason: Fields(&reason).text(),
+                });
+            }
+        }
+    }
+}
+
+/// Sends one authenticated request over TCP and returns the handler's answer. Blocks for at most
+/// [`Options::timeout`].
+pub fn ask(
+    addr: SocketAddr,
+    options: &Options,
+    role: Role,
+    payload: &[u8],
+) -> Result<Vec<u8>, ConnectError> {
+    let mut wire = request(addr, options, role, false, payload)?;
+    match wire.receive(&[Tag::Answer, Tag::Refusal], MESSAGE_MAX_BYTES)? {
+        (Tag::Answer, answer) => Ok(answer),
+        (_, reason) => Err(ConnectError::Refused {
+            addr,
+            reason: Fields(&reason).text(),
+        }),
+    }
+}
+
+fn request(
+    addr: SocketAddr,
+    options: &Options,
+    role: Role,
+    wants_link: bool,
+    payload: &[u8],
+) -> Result<Wire, ConnectError> {
+    if payload.len() > REQUEST_MAX_BYTES {
+        return Err(ConnectError::TooLarge {
+            addr,
+            len: payload.len(),
+            max: REQUEST_MAX_BYTES,
+        });
+    }
+    let mut wire = Wire::connect(addr, options.timeout)?;
+    auth::greet(&mut wire, options, role)?;
+    wire.send(
+        Tag::Request,
+        &[&[wants_link.into(), fabric_code(options.fabric)], payload],
+    )?;
+    Ok(wire)
+}
+
+fn take_offer(
+    wire: &mut Wire,
+    options: &Options,
+    role: Role,
+    fabric: Fabric,
+) -> Attempt<AnyTransport> {
+    Ok(match fabric {
+        Fabric::Shm => AnyTransport::Shm(shm::dial(wire)?),
+        Fabric::Verbs => AnyTransport::Verbs(Box::new(verbs::dial(wire, options, role)?)),
+        Fabric::Tcp => {
+            let socket = wire.lasting_socket()?;
+            wire.step(&[])?;
+            AnyTransport::Tcp(tcp::Channel::new(socket))
+        }
+    })
+}

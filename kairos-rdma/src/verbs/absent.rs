@@ -1,0 +1,85 @@
+//! Stands in for the verbs fabric in a build without it.
+
+use std::os::fd::BorrowedFd;
+
+use nix::sys::epoll::EpollFlags;
+
+use crate::{
+    DeviceInfo, Error, Export, LinkError, Options, Result, Role,
+    setup::{Attempt, Wire},
+    transport::{Queues, Round, Source, Transport},
+};
+
+fn absent<T>() -> Result<T> {
+    Err(Error::Unavailable(
+        "this build has no RDMA support; rebuild with the `verbs` feature, or use shm or tcp"
+            .into(),
+    ))
+}
+
+pub(crate) fn ports() -> Result<Vec<DeviceInfo>> {
+    absent()
+}
+
+pub(crate) fn check(_: &Options) -> Result<()> {
+    absent()
+}
+
+pub(crate) fn register(export: &Export, _: &Options) -> Result<()> {
+    let Registrations {} = export.0.registrations;
+    absent()
+}
+
+pub(crate) fn dial(_: &mut Wire, _: &Options, _: Role) -> Attempt<Channel> {
+    Ok(absent()?)
+}
+
+pub(crate) fn accept(_: &mut Wire, _: &Options, _: Role, _: &[Export]) -> Attempt<Channel> {
+    Ok(absent()?)
+}
+
+#[derive(Default)]
+pub(crate) struct Registrations {}
+
+pub(crate) enum Channel {}
+
+impl Channel {
+    pub fn device(&self) -> &str {
+        match *self {}
+    }
+}
+
+impl Transport for Channel {
+    fn watched(&self, _: Source) -> Option<(BorrowedFd<'_>, EpollFlags)> {
+        match *self {}
+    }
+
+    fn notice(&mut self, _: Source, _: EpollFlags) {}
+
+    fn is_hung_up(&self) -> bool {
+        match *self {}
+    }
+
+    fn receive(
+        &mut self,
+        _: &mut Queues,
+        _: &mut Round,
+        _: impl FnMut(u64, &[u8]),
+    ) -> Result<(), LinkError> {
+        match *self {}
+    }
+
+    fn transmit(&mut self, _: &mut Queues, _: &mut Round) -> Result<(), LinkError> {
+        match *self {}
+    }
+
+    fn arm(&mut self, _: &Queues) -> bool {
+        match *self {}
+    }
+
+    fn hang_up(&mut self) {}
+
+    fn region_size(&self, _: usize) -> Option<u64> {
+        match *self {}
+    }
+}
