@@ -1,19 +1,30 @@
 //! The handle that callers hold.
 
+use std::fmt;
 use std::hint::black_box;
-use std::sync::Arc;
+use std::io::PipeWriter;
+use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
 
-use crate::line::{Line, LineCell, fixed};
-use crate::{Config, Error, Reading, Source, Status, Timescale, sys};
+use crate::sampler::{self, Shared};
+use crate::{Config, Error, Reading, Source, Status, sys};
 
-/// A source of time with an error bound.
+/// A source of time with an error bound. Clones share one background sampler, which ends with
+/// the last of them. It does not survive `fork`.
 #[derive(Clone)]
 pub struct Clock {
-    line: Arc<LineCell>,
+    shared: Arc<Shared>,
+    /// The kernel clock that the published line is a function of.
+    base: libc::clockid_t,
+    owner: Arc<Owner>,
 }
 
-/// The mean cost of a call, in nanoseconds.
+struct Owner {
+    source: Source,
+    _keep_alive: PipeWriter,
+}
+
+/// The cost of a call, in nanoseconds.
 #[derive(Clone, Copy, Debug, serde::Serialize)]
 pub struct ReadCost {
     /// [`Clock::now`].
@@ -22,52 +33,69 @@ pub struct ReadCost {
     pub monotonic_ns: f64,
 }
 
+impl fmt::Debug for Clock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Clock").field(&self.owner.source).finish()
+    }
+}
+
 impl Clock {
-    /// Opens the source. Only the system clock is supported so far.
+    /// Opens the source, without waiting for ptp4l. It tells the time at once, but a PHC is
+    /// untrusted until it is [settled](Self::wait_settled).
     pub fn open(config: &Config) -> Result<Self, Error> {
-        if config.source != Source::System {
-            return Err(Error::Sampler(std::io::ErrorKind::Unsupported.into()));
-        }
-        let line = Arc::new(LineCell::default());
-        line.store(&Line {
-            monotonic_ns: sys::clock_ns(libc::CLOCK_MONOTONIC_COARSE),
-            time_ns: sys::clock_ns(libc::CLOCK_REALTIME_COARSE),
-            error_ns: config.stated_error.map(|error| error.as_nanos() as u64),
-            skew: fixed(0.0),
-            trusted: true,
-            ..Line::default()
+        let (shared, _keep_alive) = sampler::start(config)?;
+        let base = match config.source {
+            Source::System => libc::CLOCK_MONOTONIC,
+            _ => libc::CLOCK_MONOTONIC_RAW,
+        };
+        let owner = Arc::new(Owner {
+            source: config.source.clone(),
+            _keep_alive,
         });
-        Ok(Self { line })
+        Ok(Self {
+            shared,
+            base,
+            owner,
+        })
     }
 
     /// The time, with no system call and no lock.
     #[inline]
     pub fn now(&self) -> Reading {
-        self.line.load().at(sys::clock_ns(libc::CLOCK_MONOTONIC))
+        let monotonic_ns = sys::clock_ns(self.base);
+        self.shared.line.load().at(monotonic_ns)
     }
 
-    /// The clock's state and the reason for it.
+    /// The clock's state and the reason for it. This locks and allocates.
     pub fn status(&self) -> Status {
-        let now = self.now();
+        let report = self.shared.report().clone();
+        let now = report.verdict.line.at(sys::clock_ns(self.base));
         Status {
-            source: Source::System,
-            device: None,
+            source: self.owner.source.clone(),
+            device: report.device,
             now_ns: now.time_ns,
             error_ns: now.error_ns,
-            synchronized: now.error_ns.is_some(),
+            synchronized: now.trusted && now.error_ns.is_some(),
             trusted: now.trusted,
             generation: now.generation,
-            reason: "only a stated error bounds the system clock".into(),
-            timescale: Timescale::Utc,
-            ioctl: None,
-            device_reads: 0,
-            ptp4l: None,
+            reason: report.verdict.reason,
+            timescale: report.verdict.timescale,
+            ioctl: report.ioctl,
+            device_reads: report.device_reads,
+            ptp4l: report.ptp4l,
         }
     }
 
     /// Waits for the first verdict, good or bad. False if `timeout` passed first.
-    pub fn wait_settled(&self, _timeout: Duration) -> bool {
-        true
+    ///
+    /// The system clock takes some 10 ms and a PHC 50 ms; each silent ptp4l socket adds a second.
+    pub fn wait_settled(&self, timeout: Duration) -> bool {
+        let (report, _) = (self.shared.settled)
+            .wait_timeout_while(self.shared.report(), timeout, |report| {
+                !report.verdict.settled
+            })
+            .unwrap_or_else(PoisonError::into_inner);
+        report.verdict.settled
     }
 
     /// Measures [`now`](Self::now) against `clock_gettime`, for a few milliseconds.
@@ -90,5 +118,32 @@ impl Clock {
             now_ns,
             monotonic_ns,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_sampler_ends_with_the_last_clone() {
+        let config = Config {
+            stated_error: Some(Duration::ZERO),
+            ..Config::default()
+        };
+        let first = Clock::open(&config).unwrap();
+        let (second, shared) = (first.clone(), Arc::downgrade(&first.shared));
+        let deadline = Instant::now() + Duration::from_secs(60);
+        let wait_for = |condition: &dyn Fn() -> bool| {
+            while !condition() {
+                assert!(Instant::now() < deadline);
+                std::thread::sleep(Duration::from_millis(5));
+            }
+        };
+        drop(first);
+        let line = second.shared.line.load();
+        wait_for(&|| second.shared.line.load() != line);
+        drop(second);
+        wait_for(&|| shared.strong_count() == 0);
     }
 }

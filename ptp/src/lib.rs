@@ -19,13 +19,20 @@
 mod clock;
 mod config;
 mod error;
+mod judge;
 mod line;
+mod phc;
+mod ptp4l;
+mod sampler;
 mod status;
 #[allow(unsafe_code)]
 mod sys;
+mod system;
 
 pub use clock::{Clock, ReadCost};
 pub use config::{Config, Source};
 pub use error::Error;
 pub use line::Reading;
+pub use phc::interface_phc;
+pub use ptp4l::query_ptp4l;
 pub use status::{Ioctl, PortState, Ptp4lStatus, Status, Timescale, Timestamping};

@@ -1,0 +1,135 @@
+//! What ptp4l does and does not prove.
+
+use super::*;
+use Timestamping::{Hardware, Software};
+
+#[test]
+fn the_system_clock_is_bounded_only_if_ptp4l_steers_it() {
+    assert_eq!(Host::settled(None, None, None).now().error_ns, None);
+    let host = Host::settled(None, None, Some(Hardware));
+    assert_eq!(host.now().error_ns, None);
+    assert!(host.reason().contains("--clock eth0"));
+    let error_ns = Host::settled(None, None, Some(Software))
+        .now()
+        .error_ns
+        .unwrap();
+    assert!((1000..1100).contains(&error_ns), "{error_ns}");
+}
+
+#[test]
+fn a_phc_that_nobody_steers_is_untrusted() {
+    let mut other = Host::new(Some("/dev/ptp7"), None, Some(Hardware));
+    let mut alone = Host::new(Some(PHC), None, None);
+    for (host, cause) in [(&mut other, "--clock /dev/ptp1"), (&mut alone, "no ptp4l")] {
+        host.run(3.0);
+        host.assert_distrusted();
+        assert!(host.reason().contains(cause) && host.log().len() == 1);
+    }
+}
+
+#[test]
+fn a_copied_clock_adds_its_distance_from_the_system_clock() {
+    let mut host = Host::settled(Some(PHC), None, Some(Software));
+    host.ahead_ns = -900_000;
+    host.run(5.0);
+    assert!((901_000..905_000).contains(&host.now().error_ns.unwrap()));
+    assert_eq!(host.judge.verdict().timescale, Timescale::Utc);
+    host.ahead_ns = 37 * SECOND as i64;
+    host.run(5.0);
+    host.assert_distrusted();
+    assert!(host.reason().contains("+37.0 s from the system clock"));
+}
+
+#[test]
+fn a_stale_offset_in_state_slave_is_lost_sync() {
+    let mut host = Host::settled(Some(PHC), None, Some(Hardware));
+    let fresh_ns = host.now().error_ns.unwrap();
+    host.master_alive = false;
+    host.run(2.0);
+    assert!(host.now().error_ns.unwrap() > fresh_ns + 9000);
+    host.run(2.0);
+    host.assert_distrusted();
+    host.status().port_state = PortState::Listening;
+    host.run(2.0);
+    (host.status().port_state, host.master_alive) = (PortState::Slave, true);
+    host.assert_recovers_from("no recent Sync");
+}
+
+#[test]
+fn an_offset_that_was_stale_before_the_clock_opened_is_never_believed() {
+    for ingress_ns in [0, START_NS] {
+        let mut host = Host::new(Some(PHC), None, Some(Hardware));
+        (host.status().ingress_ns, host.master_alive) = (ingress_ns, false);
+        host.tick(TICK_NS);
+        host.assert_distrusted();
+    }
+}
+
+#[test]
+fn the_death_of_a_ptp4l_that_steered_the_system_clock_is_a_fault() {
+    let mut host = Host::settled(None, None, Some(Software));
+    host.ptp4l = Err("no ptp4l".into());
+    host.run(5.0);
+    host.assert_distrusted();
+    host.ptp4l = Ok(locked(Software));
+    host.assert_recovers_from("no ptp4l");
+}
+
+#[test]
+fn one_large_offset_widens_the_bound_and_a_lasting_one_ends_it() {
+    let mut host = Host::settled(None, None, Some(Software));
+    host.status().offset_ns = 200_000_000;
+    host.tick(TICK_NS);
+    assert!(host.now().error_ns.unwrap() > 200_000_000);
+    host.run(3.0);
+    host.assert_distrusted();
+    host.status().offset_ns = 0;
+    host.assert_recovers_from("+200.0 ms from its master");
+    assert!(host.now().error_ns.unwrap() < 1000);
+}
+
+#[test]
+fn a_measurement_from_before_a_step_does_not_bound_the_clock_after_it() {
+    let mut host = Host::settled(Some(PHC), None, Some(Hardware));
+    host.master_alive = false;
+    host.ahead_ns = 37 * SECOND as i64;
+    host.run(2.5);
+    host.assert_distrusted();
+}
+
+#[test]
+fn a_new_grandmaster_is_a_fault() {
+    let mut host = Host::settled(Some(PHC), None, Some(Hardware));
+    host.status().grandmaster = "second".into();
+    host.tick(TICK_NS);
+    host.assert_distrusted();
+    host.assert_recovers_from("changed to second");
+}
+
+#[test]
+fn behind_the_read_only_socket_a_phc_in_tai_is_known_by_its_ingress_times() {
+    let mut host = Host::new(Some(PHC), None, Some(Hardware));
+    (host.status().timestamping, host.status().phc) = (None, None);
+    host.ahead_ns = 37 * SECOND as i64;
+    host.run(3.0);
+    assert!(host.now().error_ns.unwrap() < 2000);
+    assert_eq!(host.judge.verdict().timescale, Timescale::Tai);
+}
+
+#[test]
+fn absurd_answers_overflow_nothing() {
+    for extreme in [i64::MIN, i64::MAX] {
+        let mut host = Host::settled(Some(PHC), None, Some(Hardware));
+        host.status().path_delay_ns = extreme;
+        host.status().log_sync_interval = (extreme >> 56) as i8;
+        host.run(1.0);
+        host.assert_distrusted();
+        (
+            host.status().offset_ns,
+            host.status().ingress_ns,
+            host.master_alive,
+        ) = (extreme, extreme, false);
+        host.run(1.0);
+        host.assert_distrusted();
+    }
+}
