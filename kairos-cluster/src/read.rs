@@ -141,6 +141,8 @@ fn syntax_error(text: &str, cause: &toml::de::Error) -> Error {
         .unwrap_or_default();
     let remedy = if cause.message().contains("duplicate") {
         "set each key once, and start each node with [[node]]"
+    } else if written.starts_with("```") {
+        "remove the Markdown fence"
     } else if written.contains(['“', '”', '‘', '’', '\u{a0}']) {
         "retype the line with plain quotes and spaces"
     } else {
