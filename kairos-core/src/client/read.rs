@@ -1,0 +1,242 @@
+//! Fetching keys: from the cache, else from the primary's memory, else by asking it.
+
+use super::txn::{Fetch, Observed, Phase, Value};
+use super::{Awaited, Coordinator, Failure, Handle, MemoryRead, Reach};
+use crate::limits;
+use crate::rules::{Rule, enforced};
+use crate::store::{Lookup, Step};
+use crate::types::{KeyHash, Timestamp};
+use crate::wire::{Bytes, Found, Get, Request};
+
+/// The most keys that one transaction fetches at once.
+const FETCH_WINDOW: usize = 256;
+
+/// A token packs the transaction's slot, the key's place in it and the request's serial number.
+const SERIAL_BITS: u32 = 28;
+const KEY_BITS: u32 = 14;
+
+impl Coordinator {
+    /// Adds a key to those that the next [`Coordinator::fetch`] reads.
+    pub fn want(&mut self, Handle(slot): Handle, key: &[u8]) -> Result<(), Failure> {
+        limits::check(key, None)?;
+        let hash = self.sites.layout.hash(key);
+        let txn = &mut self.txns[slot];
+        let at = txn.find_or_add(hash, key)?;
+        let entry = &mut txn.keys[at];
+        if entry.read.is_none() && entry.write.is_none() && matches!(entry.fetch, Fetch::Idle) {
+            entry.read = self.cache.read(self.now, hash, key);
+            entry.cached = entry.read.is_some();
+            self.stats.reads += 1;
+            if entry.cached {
+                self.stats.hits += 1;
+            } else {
+                entry.fetch = Fetch::Wanted;
+            }
+        }
+        Ok(())
+    }
+
+    /// Starts the step that reads the wanted keys, all at once.
+    pub fn fetch(&mut self, Handle(slot): Handle) {
+        if self.start_step(slot) {
+            self.start_reading(slot, false);
+        }
+    }
+
+    /// The value of a key that the transaction has fetched or written.
+    pub fn value(&self, Handle(slot): Handle, key: &[u8]) -> Option<&Value> {
+        let txn = &self.txns[slot];
+        let entry = &txn.keys[txn.find(self.sites.layout.hash(key), key)?];
+        match &entry.write {
+            Some(written) => written.as_ref(),
+            None => entry.read.as_ref()?.value.as_ref(),
+        }
+    }
+
+    /// Requests every key that is not yet in hand, again if need be.
+    pub(super) fn start_reading(&mut self, slot: usize, committing: bool) {
+        let txn = &mut self.txns[slot];
+        for key in txn
+            .keys
+            .iter_mut()
+            .filter(|key| !matches!(key.fetch, Fetch::Idle))
+        {
+            key.fetch = Fetch::Wanted;
+        }
+        (txn.next_key, txn.fetching) = (0, 0);
+        self.enter(slot, Phase::Reading { committing });
+        self.continue_reading(slot);
+    }
+
+    fn continue_reading(&mut self, slot: usize) {
+        loop {
+            let txn = &mut self.txns[slot];
+            let at = txn.next_key;
+            if at == txn.keys.len() || txn.fetching == FETCH_WINDOW {
+                break;
+            }
+            txn.next_key += 1;
+            if matches!(txn.keys[at].fetch, Fetch::Wanted) {
+                txn.fetching += 1;
+                let fetch = self.plan(slot, at);
+                self.request(slot, at, fetch);
+            }
+        }
+        let txn = &self.txns[slot];
+        match (txn.fetching, txn.phase) {
+            (0, Phase::Reading { committing: true }) => self.start_attempt(slot),
+            (0, _) => self.finish(slot, None),
+            _ => {}
+        }
+    }
+
+    fn address_of(&self, hash: KeyHash) -> usize {
+        hash.0 as usize & (self.addresses.len() - 1)
+    }
+
+    fn plan(&mut self, slot: usize, at: usize) -> Fetch {
+        let key = &self.txns[slot].keys[at];
+        let shard = self.sites.layout.shard_of(key.hash);
+        let remembered = Some(self.addresses[self.address_of(key.hash)]);
+        let remembered = remembered.filter(|pointer| pointer.may_lead_to(key.hash));
+        let one_sided = self.sites.reach(self.sites.primary(shard)) == Reach::Memory;
+        match self.sites.view(shard) {
+            // Only the server can raise the freshness of a key that was read already.
+            Some(view) if one_sided && key.read.is_none() => Fetch::Reading {
+                lookup: Lookup::new(view.geometry, view.watermark, remembered),
+                region: view.region,
+            },
+            _ => Fetch::Asking,
+        }
+    }
+
+    fn request(&mut self, slot: usize, at: usize, fetch: Fetch) {
+        let (txn, now_ns) = (&mut self.txns[slot], self.now.monotonic_ns);
+        let key = &mut txn.keys[at];
+        self.serial = (self.serial + 1) % (1 << SERIAL_BITS);
+        (key.fetch, key.serial) = (fetch, self.serial);
+        let token = ((slot << KEY_BITS | at) as u64) << SERIAL_BITS | u64::from(key.serial);
+        let site = self.sites.primary(self.sites.layout.shard_of(key.hash));
+        if let Fetch::Reading { lookup, region } = fetch {
+            let (offset, len) = lookup.target(key.hash);
+            self.sites.ping(now_ns, site);
+            self.memory_reads.push(MemoryRead {
+                site,
+                region,
+                offset: offset as u64,
+                len,
+                token,
+            });
+        } else {
+            self.stats.server_reads += 1;
+            let get = Get {
+                token,
+                key: Bytes(key.bytes(&txn.arena)),
+                at_least: key.at_least,
+            };
+            self.sites.send(now_ns, site, &Request::Get(get));
+        }
+    }
+
+    /// The transaction and key that still wait for the answer to `token`.
+    fn awaiting(&self, token: u64) -> Option<(usize, usize)> {
+        let place = (token >> SERIAL_BITS) as usize;
+        let (slot, at) = (place >> KEY_BITS, place % (1 << KEY_BITS));
+        let txn = self
+            .txns
+            .get(slot)
+            .filter(|txn| matches!(txn.phase, Phase::Reading { .. }))?;
+        let key = txn.keys.get(at)?;
+        let requested = matches!(key.fetch, Fetch::Reading { .. } | Fetch::Asking);
+        (requested && u64::from(key.serial) == token % (1 << SERIAL_BITS)).then_some((slot, at))
+    }
+
+    /// Takes the bytes of a [`MemoryRead`], or `None` if it could not be made.
+    pub fn handle_memory(&mut self, token: u64, bytes: Option<&[u8]>) {
+        let Some((slot, at)) = self.awaiting(token) else {
+            return;
+        };
+        let txn = &self.txns[slot];
+        let (key, hash) = (&txn.keys[at], txn.keys[at].hash);
+        let Fetch::Reading { mut lookup, region } = key.fetch else {
+            return;
+        };
+        let step = bytes.map(|bytes| lookup.advance(hash, key.bytes(&txn.arena), bytes));
+        let mut view = self.sites.view(self.sites.layout.shard_of(hash));
+        if let Some(view) = view
+            .as_mut()
+            .filter(|view| view.geometry.salt == lookup.geometry.salt)
+        {
+            view.geometry.buckets = view.geometry.buckets.max(lookup.geometry.buckets);
+        }
+        match step {
+            Some(Step::Read) => self.request(slot, at, Fetch::Reading { lookup, region }),
+            Some(Step::AskServer) | None => self.request(slot, at, Fetch::Asking),
+            Some(Step::Done(mut found)) => {
+                if let Some(view) = view.filter(|_| !enforced(Rule::WatermarkBeforeRead)) {
+                    found.fresh = found.fresh.max(view.watermark);
+                }
+                if let Some(pointer) = lookup.record {
+                    let address = self.address_of(hash);
+                    self.addresses[address] = pointer;
+                }
+                self.take(slot, at, found);
+            }
+        }
+    }
+
+    pub(super) fn handle_got(&mut self, token: u64, found: Option<Found<'_>>) {
+        match (self.awaiting(token), found) {
+            (Some((slot, at)), Some(found)) => self.take(slot, at, found),
+            (Some((slot, _)), None) => self.retry_soon(slot),
+            (None, _) => {}
+        }
+    }
+
+    fn take(&mut self, slot: usize, at: usize, found: Found<'_>) {
+        let txn = &mut self.txns[slot];
+        let key = &mut txn.keys[at];
+        let observed = Observed {
+            value: found.value.map(|value| Value::from(value.0)),
+            version: found.version,
+            fresh: found.fresh,
+        };
+        let bytes = key.bytes(&txn.arena);
+        self.cache.offer(
+            self.now,
+            key.hash,
+            bytes,
+            &observed,
+            Some(found.write_gap_ns),
+        );
+        if key
+            .read
+            .as_ref()
+            .is_some_and(|read| !read.is_same_as(&observed))
+        {
+            self.stats.stale_hits += u64::from(key.cached);
+            return self.finish(slot, Some(Failure::Conflict));
+        }
+        let short = observed.fresh < key.at_least;
+        key.read = Some(observed);
+        if short {
+            return self.retry_soon(slot);
+        }
+        (key.fetch, key.at_least) = (Fetch::Idle, Timestamp(0));
+        txn.fetching -= 1;
+        // A long read is not a stalled one.
+        txn.wake_ns = txn
+            .wake_ns
+            .max(self.now.monotonic_ns + self.config.retry_ns / 8);
+        self.continue_reading(slot);
+    }
+
+    /// The shard that a read is stuck on.
+    pub(super) fn awaited_shard(&self, slot: usize) -> Awaited {
+        let mut keys = self.txns[slot].keys.iter();
+        let key = keys.find(|key| !matches!(key.fetch, Fetch::Idle));
+        key.map_or(Awaited::Timestamp, |key| {
+            Awaited::Shard(self.sites.layout.shard_of(key.hash))
+        })
+    }
+}

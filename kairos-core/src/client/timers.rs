@@ -1,0 +1,196 @@
+//! The life of a step: its start, its retries, its deadline and its end.
+
+use super::sites::PING_EVERY_NS;
+use super::txn::{Fetch, Phase};
+use super::{Awaited, Coordinator, Failure, Handle};
+use crate::types::{MICROSECOND, MILLISECOND, ShardId, ValidatorId, scramble};
+
+/// The first and the longest pause after a site says that it cannot serve now.
+const PAUSE_MIN_NS: u64 = 500 * MICROSECOND;
+const PAUSE_MAX_NS: u64 = 32 * MILLISECOND;
+/// The span of the first and the longest random pause after a conflict.
+const BACKOFF_MIN_NS: u64 = 2 * MICROSECOND;
+const BACKOFF_MAX_NS: u64 = 20 * MILLISECOND;
+
+impl Phase {
+    /// Whether the transaction waits for the cluster, as opposed to the application or the clock.
+    fn is_remote(self) -> bool {
+        matches!(
+            self,
+            Self::Reading { .. } | Self::Preparing | Self::Deciding
+        ) || self == Self::Pausing { committing: true }
+    }
+}
+
+impl Coordinator {
+    /// Returns false if the step has failed already.
+    pub(super) fn start_step(&mut self, slot: usize) -> bool {
+        // A step that the application gave up on.
+        if self.txns[slot].phase != Phase::Idle {
+            self.finish(slot, None);
+        }
+        let txn = &mut self.txns[slot];
+        txn.failure
+            .take_if(|failure| *failure != Failure::Restarted);
+        txn.deadline_ns = self.now.monotonic_ns.saturating_add(self.config.timeout_ns);
+        txn.tries = 0;
+        txn.failure.is_none()
+    }
+
+    pub(super) fn enter(&mut self, slot: usize, phase: Phase) {
+        let txn = &mut self.txns[slot];
+        self.running += usize::from(txn.phase == Phase::Idle);
+        txn.phase = phase;
+        let patience_ns = self.config.retry_ns << txn.tries.min(2);
+        self.wake_in(slot, patience_ns);
+        self.review_ns = self.review_ns.min(self.now.monotonic_ns + PING_EVERY_NS);
+    }
+
+    pub(super) fn wake_in(&mut self, slot: usize, delay_ns: u64) {
+        let wake_ns = self.now.monotonic_ns + delay_ns;
+        self.txns[slot].wake_ns = wake_ns;
+        self.review_ns = self.review_ns.min(wake_ns);
+    }
+
+    /// A site could not serve. Perhaps another knows who can.
+    pub(super) fn retry_soon(&mut self, slot: usize) {
+        let txn = &self.txns[slot];
+        let pause_ns = (PAUSE_MIN_NS << txn.tries.min(8)).min(PAUSE_MAX_NS);
+        self.wake_in(
+            slot,
+            pause_ns.min(txn.wake_ns.saturating_sub(self.now.monotonic_ns)),
+        );
+        self.sites.ping_all(self.now.monotonic_ns);
+    }
+
+    /// A route or a link has changed, so requests that are out may never be answered.
+    pub(super) fn retry_all(&mut self) {
+        for slot in 0..self.txns.len() {
+            if self.txns[slot].phase.is_remote() {
+                self.wake_in(slot, 0);
+            }
+        }
+    }
+
+    /// Empties a transaction that met a conflict, and starts a step that is a random pause.
+    pub fn rerun(&mut self, Handle(slot): Handle) {
+        let txn = &mut self.txns[slot];
+        let (runs, staleness_ns) = (txn.runs, txn.staleness_ns);
+        txn.clear();
+        (txn.phase, txn.runs, txn.staleness_ns) = (Phase::Idle, runs + 1, staleness_ns);
+        // One conflict is most often a stale cache, which waiting does not help.
+        if runs > 0 {
+            self.attempts += 1;
+            let span_ns = (BACKOFF_MIN_NS << (2 * runs).min(20)).min(BACKOFF_MAX_NS);
+            self.enter(slot, Phase::Pausing { committing: false });
+            self.wake_in(
+                slot,
+                scramble(self.config.identity ^ self.attempts) % span_ns,
+            );
+        }
+    }
+
+    pub(super) fn finish(&mut self, slot: usize, failure: Option<Failure>) {
+        let txn = &mut self.txns[slot];
+        let was_running = std::mem::replace(&mut txn.phase, Phase::Idle) != Phase::Idle;
+        self.running -= usize::from(was_running);
+        txn.failure = failure;
+        if failure.is_some() {
+            txn.keys.iter_mut().for_each(|key| key.fetch = Fetch::Idle);
+        }
+        self.stats.conflicts += u64::from(failure == Some(Failure::Conflict));
+        if txn.detached {
+            self.release(slot);
+        } else if was_running {
+            self.finished.push(Handle(slot));
+        }
+    }
+
+    pub(super) fn release(&mut self, slot: usize) {
+        self.txns[slot].clear();
+        self.free.push(slot);
+    }
+
+    /// Runs the timers that are due.
+    pub fn advance(&mut self) {
+        let now_ns = self.now.monotonic_ns;
+        if now_ns < self.review_ns {
+            return;
+        }
+        self.review_ns = u64::MAX;
+        let mut stalled = false;
+        for slot in 0..self.txns.len() {
+            let txn = &self.txns[slot];
+            if matches!(txn.phase, Phase::Free | Phase::Idle) {
+                continue;
+            }
+            let remote = txn.phase.is_remote();
+            stalled |= remote && now_ns + self.config.timeout_ns >= txn.deadline_ns + PING_EVERY_NS;
+            if remote && now_ns >= txn.deadline_ns {
+                self.give_up(slot);
+            } else if now_ns >= txn.wake_ns {
+                self.wake(slot);
+            } else {
+                self.review_ns = self.review_ns.min(txn.wake_ns).min(now_ns + PING_EVERY_NS);
+            }
+        }
+        if stalled {
+            self.sites.ping_all(now_ns);
+        }
+    }
+
+    fn wake(&mut self, slot: usize) {
+        let txn = &mut self.txns[slot];
+        txn.tries += 1;
+        match txn.phase {
+            Phase::Reading { committing } => self.start_reading(slot, committing),
+            Phase::Preparing => self.abandon_attempt(slot),
+            Phase::Deciding => self.send_decide(slot),
+            Phase::Waiting => self.wait_out_error(slot),
+            Phase::Pausing { committing: true } => self.start_attempt(slot),
+            Phase::Pausing { committing: false } => self.finish(slot, None),
+            Phase::Free | Phase::Idle => {}
+        }
+    }
+
+    fn give_up(&mut self, slot: usize) {
+        let txn = &self.txns[slot];
+        let failure = match (txn.phase, txn.attempt.home) {
+            (Phase::Deciding, Some(home)) if txn.attempt.decide_sent => Failure::Unknown(home),
+            (Phase::Preparing | Phase::Deciding, _) => return self.abandon_attempt(slot),
+            _ => Failure::Unavailable(self.awaited(slot)),
+        };
+        self.finish(slot, Some(failure));
+    }
+
+    pub(super) fn awaited(&self, slot: usize) -> Awaited {
+        let txn = &self.txns[slot];
+        if let Phase::Reading { .. } = txn.phase {
+            return self.awaited_shard(slot);
+        }
+        let attempt = &txn.attempt;
+        let shard = attempt
+            .staging
+            .iter()
+            .next()
+            .map(ShardId)
+            .map(Awaited::Shard);
+        let validator = attempt
+            .validating
+            .iter()
+            .next()
+            .map(ValidatorId)
+            .map(Awaited::Validator);
+        let home = attempt.home.map(Awaited::Shard);
+        shard
+            .or(validator)
+            .or(attempt.retry)
+            .or(home)
+            .unwrap_or(Awaited::Timestamp)
+    }
+
+    /// How long the host may sleep if nothing arrives. `None` means indefinitely.
+    pub fn idle_ns(&self) -> Option<u64> {
+        (self.running > 0).then(|| self.review_ns.saturating_sub(self.now.monotonic_ns))
+    }
+}

@@ -1,0 +1,60 @@
+//! Encoded messages that wait for the host to send them.
+
+use crate::types::{ClientId, SiteId};
+use crate::wire::encode;
+
+/// The other end of a message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Peer {
+    /// A worker of a node.
+    Site(SiteId),
+    /// A client.
+    Client(ClientId),
+}
+
+/// A message on its way out.
+#[derive(Clone, Copy, Debug)]
+pub struct Outgoing<'a> {
+    /// Its destination.
+    pub to: Peer,
+    /// Whether it carries log entries, which verbs moves by one-sided WRITE.
+    pub log: bool,
+    /// The encoded message.
+    pub bytes: &'a [u8],
+}
+
+/// Buffers beyond this size are given back once a burst has passed.
+pub(crate) const BUFFER_KEEP_BYTES: usize = 4 << 20;
+
+/// A queue of messages in one reused buffer.
+#[derive(Debug, Default)]
+pub(crate) struct Outbox {
+    bytes: Vec<u8>,
+    frames: Vec<(Peer, bool, usize)>,
+}
+
+impl Outbox {
+    pub fn push(&mut self, to: Peer, log: bool, message: &impl serde::Serialize) {
+        encode(message, &mut self.bytes);
+        self.frames.push((to, log, self.bytes.len()));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.frames.is_empty()
+    }
+
+    pub fn len_bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
+    pub fn drain(&mut self, mut send: impl FnMut(Outgoing<'_>)) {
+        let mut start = 0;
+        for (to, log, end) in self.frames.drain(..) {
+            let bytes = &self.bytes[start..end];
+            send(Outgoing { to, log, bytes });
+            start = end;
+        }
+        self.bytes.clear();
+        self.bytes.shrink_to(BUFFER_KEEP_BYTES);
+    }
+}

@@ -1,0 +1,187 @@
+//! The recent entries of a shard's log, encoded as they are sent.
+
+use std::collections::VecDeque;
+
+use crate::types::{Epoch, Position};
+use crate::wire::{Entry, List, Logged, decode, encode};
+
+/// A segment takes entries until it is this long. It is also the size of one append.
+const SEGMENT_BYTES: usize = 64 << 10;
+const SPARES_MAX: usize = 64;
+
+#[derive(Debug, Default)]
+struct Segment {
+    first: u64,
+    /// The bytes in the log before this segment, since it began.
+    offset: u64,
+    bytes: Vec<u8>,
+    /// Each entry's epoch, and where it ends.
+    entries: Vec<(Epoch, usize)>,
+}
+
+impl Segment {
+    fn start_of(&self, at: usize) -> usize {
+        at.checked_sub(1).map_or(0, |before| self.entries[before].1)
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Log {
+    /// The last entry that has been dropped.
+    base: Position,
+    last: Position,
+    segments: VecDeque<Segment>,
+    spares: Vec<Segment>,
+}
+
+impl Log {
+    /// An empty log that continues from `base`.
+    pub fn after(base: Position) -> Self {
+        Self {
+            base,
+            last: base,
+            ..Self::default()
+        }
+    }
+
+    pub fn base(&self) -> Position {
+        self.base
+    }
+
+    pub fn last(&self) -> Position {
+        self.last
+    }
+
+    fn locate(&self, index: u64) -> Option<(&Segment, usize)> {
+        let after = self
+            .segments
+            .partition_point(|segment| segment.first <= index);
+        let segment = &self.segments[after.checked_sub(1)?];
+        (index <= self.last.index).then(|| (segment, (index - segment.first) as usize))
+    }
+
+    /// `None` before the base or past the end.
+    pub fn position(&self, index: u64) -> Option<Position> {
+        let Some((segment, at)) = self.locate(index) else {
+            return (index == self.base.index).then_some(self.base);
+        };
+        let (epoch, _) = segment.entries[at];
+        Some(Position { epoch, index })
+    }
+
+    pub fn entry(&self, index: u64) -> Entry<'_> {
+        let (segment, at) = self
+            .locate(index)
+            .expect("only applied entries are dropped");
+        let bytes = &segment.bytes[segment.start_of(at)..segment.entries[at].1];
+        decode::<Logged>(bytes).expect("encoded by `push`").entry
+    }
+
+    /// A run of entries that starts at `index`, and the index of its last.
+    pub fn run(&self, index: u64) -> Option<(List<'_, Logged<'_>>, u64)> {
+        let (segment, at) = self.locate(index)?;
+        let entries = List::from_checked(&segment.bytes[segment.start_of(at)..]);
+        Some((entries, segment.first + segment.entries.len() as u64 - 1))
+    }
+
+    fn end_offset(&self) -> u64 {
+        let last = self.segments.back();
+        last.map_or(0, |segment| segment.offset + segment.bytes.len() as u64)
+    }
+
+    /// The size of the retained entries after `index`.
+    pub fn bytes_after(&self, index: u64) -> usize {
+        let start = self.locate(index.max(self.base.index).saturating_add(1));
+        let start = start.map(|(segment, at)| segment.offset + segment.start_of(at) as u64);
+        start.map_or(0, |start| (self.end_offset() - start) as usize)
+    }
+
+    pub fn push(&mut self, logged: &Logged<'_>) -> u64 {
+        self.last = Position {
+            epoch: logged.epoch,
+            index: self.last.index + 1,
+        };
+        if (self.segments.back()).is_none_or(|segment| segment.bytes.len() >= SEGMENT_BYTES) {
+            let mut segment = self.spares.pop().unwrap_or_default();
+            segment.bytes.reserve(2 * SEGMENT_BYTES);
+            (segment.first, segment.offset) = (self.last.index, self.end_offset());
+            self.segments.push_back(segment);
+        }
+        let segment = self.segments.back_mut().expect("pushed above");
+        encode(logged, &mut segment.bytes);
+        segment.entries.push((logged.epoch, segment.bytes.len()));
+        self.last.index
+    }
+
+    /// Removes the entries after `index`, which must be in the log or be its base.
+    pub fn truncate(&mut self, index: u64) {
+        self.last = self.position(index).expect("checked by the caller");
+        while self
+            .segments
+            .back()
+            .is_some_and(|segment| segment.first > index)
+        {
+            self.segments.pop_back();
+        }
+        if let Some(segment) = self.segments.back_mut() {
+            let keep = (index + 1 - segment.first) as usize;
+            segment.bytes.truncate(segment.start_of(keep));
+            segment.entries.truncate(keep);
+        }
+    }
+
+    /// Drops the segments that every replica has. Past `keep_bytes` it drops any that is
+    /// `applied`, and a replica that still needed it must take a snapshot.
+    pub fn trim(&mut self, applied: u64, everywhere: u64, keep_bytes: usize) {
+        while let Some(end) = self.segments.get(1).map(|next| next.first - 1)
+            && end <= applied
+            && (end <= everywhere || self.bytes_after(0) > keep_bytes)
+        {
+            self.base = self.position(end).expect("in the first segment");
+            let mut segment = self.segments.pop_front().expect("there are two");
+            if segment.bytes.capacity() <= 2 * SEGMENT_BYTES && self.spares.len() < SPARES_MAX {
+                segment.bytes.clear();
+                segment.entries.clear();
+                self.spares.push(segment);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::types::Timestamp;
+
+    fn log_of(entries: u64) -> Log {
+        let mut log = Log::default();
+        for index in 1..=entries {
+            log.push(&Logged {
+                epoch: Epoch(1 + index / 10_000),
+                entry: Entry::Close(Timestamp(index)),
+            });
+        }
+        log
+    }
+
+    #[test]
+    fn truncating_across_segments_keeps_the_prefix() {
+        let mut log = log_of(30_000);
+        log.truncate(10_000);
+        assert_eq!((log.last().epoch, log.last().index), (Epoch(2), 10_000));
+        assert_eq!(log.entry(10_000), Entry::Close(Timestamp(10_000)));
+        assert!(log.run(10_001).is_none());
+        assert_eq!(log.bytes_after(0), log_of(10_000).bytes_after(0));
+    }
+
+    #[test]
+    fn trimming_waits_for_a_laggard_only_within_its_bound() {
+        let mut log = log_of(30_000);
+        log.trim(25_000, 0, usize::MAX);
+        assert_eq!(log.base().index, 0);
+        log.trim(25_000, 0, 0);
+        assert!((10_000..=25_000).contains(&log.base().index));
+        assert_eq!(log.position(log.base().index), Some(log.base()));
+        assert_eq!(log.entry(25_001), Entry::Close(Timestamp(25_001)));
+    }
+}

@@ -1,0 +1,279 @@
+//! What a primary does for clients and other shards: admits their requests to the log, answers
+//! them once applied, and cleans up after clients that died.
+
+use std::collections::VecDeque;
+
+use super::State;
+use crate::limits::{LEAD_MAX_NS, PATIENCE_NS};
+use crate::server::Env;
+use crate::shard::{Applied, Outcome, cost_bytes};
+use crate::types::{ClientId, KeyHash, MILLISECOND, SECOND, ShardId, SiteId, Timestamp, TxnId};
+use crate::watermark::Closer;
+use crate::wire::{Answer, Entry, Get, List, PeerMessage, Reply, Resolve, Write};
+
+/// Past this many uncommitted bytes, requests are turned away.
+const BACKLOG_MAX_BYTES: usize = 32 << 20;
+/// How long a client whose reply was lost has to ask again.
+const RECORD_KEEP_NS: u64 = 3 * SECOND;
+const FORGET_EVERY_NS: u64 = 200 * MILLISECOND;
+
+const HELD_MAX: usize = 4_096;
+/// How long a GET waits for a staged write to its key to be resolved.
+const HOLD_STAGED_NS: u64 = 20 * MILLISECOND;
+/// How long a GET waits for the freshness that it asked for.
+const HOLD_FRESH_NS: u64 = 250 * MILLISECOND;
+
+/// Who hears of an entry once it is applied.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Asker {
+    Client(ClientId),
+    /// A client whose decide became an abort, for lack of room.
+    Refused(ClientId),
+    Participant(SiteId, ShardId),
+    Validator(SiteId),
+}
+
+struct HeldGet {
+    client: ClientId,
+    token: u64,
+    hash: KeyHash,
+    key: Vec<u8>,
+    at_least: Timestamp,
+    /// The version when the request came.
+    version: Timestamp,
+    since_ns: u64,
+}
+
+pub(crate) struct Service {
+    pub closer: Closer,
+    /// An entry's index, its asker, and the room that it may take.
+    waiting: VecDeque<(u64, Asker, usize)>,
+    in_flight_bytes: usize,
+    held: Vec<HeldGet>,
+    review_ns: u64,
+    spare_keys: Vec<Vec<u8>>,
+    value: Vec<u8>,
+    forget_ns: u64,
+}
+
+impl Service {
+    pub fn new() -> Self {
+        Self {
+            closer: Closer::new(),
+            waiting: VecDeque::new(),
+            in_flight_bytes: 0,
+            held: Vec::new(),
+            review_ns: u64::MAX,
+            spare_keys: Vec::new(),
+            value: Vec::new(),
+            forget_ns: 0,
+        }
+    }
+
+    fn is_backlogged(state: &State) -> bool {
+        state.log.bytes_after(state.commit) > BACKLOG_MAX_BYTES
+    }
+
+    fn submit(&mut self, state: &mut State, entry: Entry<'_>, asker: Asker, cost_bytes: usize) {
+        self.in_flight_bytes += cost_bytes;
+        self.waiting
+            .push_back((state.propose(entry), asker, cost_bytes));
+    }
+
+    /// Logs an entry that takes no room in the store. Whoever asked will ask again if need be.
+    pub fn submit_control(&mut self, state: &mut State, entry: Entry<'_>, asker: Option<Asker>) {
+        match asker {
+            _ if Self::is_backlogged(state) => {}
+            Some(asker) => self.submit(state, entry, asker, 0),
+            None => _ = state.propose(entry),
+        }
+    }
+
+    /// Takes a stage or a decide.
+    pub fn write(&mut self, state: &mut State, env: &mut Env, client: ClientId, entry: Entry<'_>) {
+        let (Entry::Stage { txn, writes, .. } | Entry::Decide { txn, writes, .. }) = entry else {
+            return;
+        };
+        let deciding = matches!(entry, Entry::Decide { .. });
+        self.closer.note_arrival(txn.ts, env.time);
+        // A repeated decide must find its record before anything else can refuse it.
+        if deciding && let Some(outcome) = state.shard.ledger.outcome(txn) {
+            return answer(
+                state,
+                env,
+                Asker::Client(client),
+                Applied::Decided(txn, outcome),
+            );
+        }
+        match self.admit(state, env, txn, writes) {
+            Ok(cost_bytes) => self.submit(state, entry, Asker::Client(client), cost_bytes),
+            // Another copy of the decide may be admitted later, unless the log says no first.
+            Err(Answer::Full) if deciding => {
+                self.submit(state, Entry::Abort(txn), Asker::Refused(client), 0);
+            }
+            Err(Answer::Mistimed(_)) if deciding => {
+                self.submit(state, Entry::Abort(txn), Asker::Client(client), 0);
+            }
+            Err(refusal) => env.reply_written(client, state.id, txn, refusal),
+        }
+    }
+
+    /// Returns the room that the writes need.
+    fn admit<'a>(
+        &self,
+        state: &State,
+        env: &Env,
+        txn: TxnId,
+        writes: List<'a, Write<'a>>,
+    ) -> Result<usize, Answer> {
+        if Self::is_backlogged(state) {
+            return Err(Answer::Unavailable);
+        }
+        if txn.ts > env.time + LEAD_MAX_NS {
+            return Err(Answer::Mistimed(env.time));
+        }
+        let (store, cost_bytes) = (&state.shard.store, cost_bytes(writes));
+        let deletes_only = writes.iter().all(|write| write.value().is_none());
+        let needed = state.shard.committed_bytes() + self.in_flight_bytes + cost_bytes;
+        match needed.saturating_sub(store.capacity_bytes(deletes_only)) {
+            0 => Ok(cost_bytes),
+            short if short <= store.purgeable_bytes() => Err(Answer::Unavailable),
+            _ => Err(Answer::Full),
+        }
+    }
+
+    /// Settles an attempt for a participant that has waited long enough.
+    pub fn inquire(&mut self, state: &mut State, env: &mut Env, asker: Asker, txn: TxnId) {
+        match state.shard.ledger.outcome(txn) {
+            Some(outcome) => answer(state, env, asker, Applied::Decided(txn, outcome)),
+            None => self.submit_control(state, Entry::Abort(txn), Some(asker)),
+        }
+    }
+
+    pub(super) fn handle_applied(&mut self, state: &State, env: &mut Env, applied: Applied) {
+        if let Some(&(index, asker, cost_bytes)) = self.waiting.front()
+            && index == state.applied
+        {
+            self.waiting.pop_front();
+            self.in_flight_bytes -= cost_bytes;
+            if applied_commit(applied) {
+                env.stats.commits += 1;
+            }
+            answer(state, env, asker, applied);
+        }
+    }
+
+    pub fn get(&mut self, state: &State, env: &mut Env, client: ClientId, hash: KeyHash, get: Get) {
+        let found = state.shard.get(hash, get.key.0, &mut self.value);
+        let settled = found.fresh >= get.at_least && !state.shard.is_staged(hash);
+        if settled || self.held.len() >= HELD_MAX {
+            let (token, found) = (get.token, Some(found));
+            return env.reply(client, &Reply::Got { token, found });
+        }
+        self.closer.hurry(get.at_least, env.time);
+        let mut key = self.spare_keys.pop().unwrap_or_default();
+        get.key.0.clone_into(&mut key);
+        self.review_ns = self.review_ns.min(env.now_ns + HOLD_STAGED_NS);
+        self.held.push(HeldGet {
+            client,
+            token: get.token,
+            hash,
+            key,
+            at_least: get.at_least,
+            version: found.version,
+            since_ns: env.now_ns,
+        });
+    }
+
+    /// Answers the held GETs that have what they waited for, or have waited long enough.
+    pub(super) fn release_gets(&mut self, state: &State, env: &mut Env, progressed: bool) {
+        if self.held.is_empty() || !(progressed || env.now_ns >= self.review_ns) {
+            return;
+        }
+        self.held.retain_mut(|get| {
+            let found = state.shard.get(get.hash, &get.key, &mut self.value);
+            let waited_ns = env.now_ns - get.since_ns;
+            let staged = found.version == get.version && state.shard.is_staged(get.hash);
+            if found.fresh < get.at_least && waited_ns < HOLD_FRESH_NS {
+                self.closer.hurry(get.at_least, env.time);
+                return true;
+            }
+            if staged && waited_ns < HOLD_STAGED_NS {
+                return true;
+            }
+            let (token, found) = (get.token, Some(found));
+            env.reply(get.client, &Reply::Got { token, found });
+            self.spare_keys.push(std::mem::take(&mut get.key));
+            false
+        });
+        self.review_ns = env.now_ns + HOLD_STAGED_NS;
+    }
+
+    pub(super) fn close_if_due(&mut self, state: &mut State, env: &Env) {
+        if let Some(closed) = self.closer.poll(env.time) {
+            self.submit_control(state, Entry::Close(closed), None);
+        }
+    }
+
+    pub(super) fn idle_ns(&self, env: &Env) -> Option<u64> {
+        let close_ns = self.closer.due().map(|due| due.since(env.time));
+        let review_ns = (!self.held.is_empty()).then(|| self.review_ns.saturating_sub(env.now_ns));
+        close_ns.into_iter().chain(review_ns).min()
+    }
+
+    pub(super) fn tick(&mut self, state: &mut State, env: &mut Env) {
+        let (ledger, time) = (&state.shard.ledger, env.time);
+        for staged in (ledger.staged.iter()).take_while(|s| s.txn.ts + PATIENCE_NS <= time) {
+            let (home, shard, txn) = (staged.home, state.id, staged.txn);
+            env.send_to_primary(home, &PeerMessage::Inquire { home, shard, txn });
+        }
+        // What an earlier primary left unfinished needs the watermark to move too.
+        let unfinished = ledger.newest().max(state.shard.store.oldest_tombstone());
+        self.closer.want(unfinished.unwrap_or_default(), time);
+
+        let horizon = ledger.closed - RECORD_KEEP_NS;
+        if env.now_ns >= self.forget_ns && ledger.has_decisions_to_forget(horizon) {
+            self.forget_ns = env.now_ns + FORGET_EVERY_NS;
+            let watermarks = env.scratch.fill(env.watermarks.iter().copied());
+            let entry = Entry::Forget {
+                horizon,
+                watermarks,
+            };
+            self.submit_control(state, entry, None);
+        }
+    }
+}
+
+fn applied_commit(applied: Applied) -> bool {
+    matches!(applied, Applied::Decided(_, Outcome::Committed))
+}
+
+fn answer(state: &State, env: &mut Env, asker: Asker, applied: Applied) {
+    let (client, refusal) = match (asker, applied) {
+        (Asker::Client(client), _) => (client, Answer::Mistimed(env.time)),
+        (Asker::Refused(client), _) => (client, Answer::Full),
+        (Asker::Participant(site, shard), Applied::Decided(txn, _)) => {
+            // A commit is not forgotten while any participant has it staged.
+            let committed = applied_commit(applied);
+            let resolve = Resolve {
+                shard,
+                txn,
+                committed,
+            };
+            return env.send(site, &PeerMessage::Resolve(resolve));
+        }
+        (Asker::Validator(site), Applied::Granted(validator, grant)) => {
+            return env.send(site, &PeerMessage::Granted(validator, grant));
+        }
+        _ => return,
+    };
+    let (txn, answer) = match applied {
+        Applied::Staged(txn, true) | Applied::Decided(txn, Outcome::Committed) => {
+            (txn, Answer::Done)
+        }
+        Applied::Staged(txn, false) | Applied::Decided(txn, Outcome::Aborted) => (txn, refusal),
+        Applied::Decided(txn, Outcome::Forgotten) => (txn, Answer::Forgotten),
+        Applied::Granted(..) | Applied::Nothing => return,
+    };
+    env.reply_written(client, state.id, txn, answer);
+}

@@ -1,0 +1,53 @@
+//! The rules that look optional and are not. `docs/protocol.md` has a counterexample for each.
+//!
+//! Each is marked in the code by a call to `enforced`, which is the constant `true` unless the
+//! `sabotage` feature is on. Only tests turn that on, to show that they fail without the rule.
+
+/// A rule on which correctness rests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rule {
+    /// 1. A commit timestamp is above everything that the transaction read.
+    TimestampAboveReads,
+    /// 2. `last_read` only rises.
+    LastReadOnlyRises,
+    /// 3. A read uses a watermark that was learned before the read was sent.
+    WatermarkBeforeRead,
+    /// 4. A prepared write whose outcome never arrives counts as written.
+    UndecidedCountsAsWritten,
+    /// 5. A validator stays under its ceiling, and its successor starts from there.
+    CeilingAndFloor,
+    /// 6. A validated read-only transaction commits at the present time.
+    ReadOnlyCommitsNow,
+    /// 7. The clock's error is added to the timestamp, and waited out before answering.
+    CommitWait,
+    /// An entry is committed only once a majority holds it.
+    Quorum,
+}
+
+#[cfg(not(feature = "sabotage"))]
+pub(crate) const fn enforced(_: Rule) -> bool {
+    true
+}
+
+#[cfg(feature = "sabotage")]
+thread_local! {
+    static REMOVED: std::cell::Cell<Option<Rule>> = const { std::cell::Cell::new(None) };
+}
+
+#[cfg(feature = "sabotage")]
+pub(crate) fn enforced(rule: Rule) -> bool {
+    REMOVED.get() != Some(rule)
+}
+
+/// Runs `test` on this thread with `rule` switched off.
+#[cfg(feature = "sabotage")]
+pub fn without<T>(rule: Rule, test: impl FnOnce() -> T) -> T {
+    struct Restore(Option<Rule>);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            REMOVED.set(self.0);
+        }
+    }
+    let _restore = Restore(REMOVED.replace(Some(rule)));
+    test()
+}

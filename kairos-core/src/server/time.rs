@@ -1,0 +1,121 @@
+//! The cluster's time, by which shards close timestamps and validators bound them.
+//!
+//! It never goes back, and one bad clock cannot move it. It runs on the monotonic clock, leaps
+//! forward only to where a majority of the nodes' clocks have come, and runs at half speed while
+//! a majority of them are behind it. No guarantee rests on it: it only decides what is refused.
+
+use crate::types::{MILLISECOND, Now, Timestamp};
+
+/// A clock this near the majority's is followed exactly, since it is read with no delay.
+const AGREEMENT_NS: i64 = 20 * MILLISECOND as i64;
+/// How far ahead of the clocks it may be without slowing down.
+const SLACK_NS: u64 = MILLISECOND;
+
+pub(super) struct ClusterTime {
+    time: Timestamp,
+    monotonic_ns: u64,
+    slow: bool,
+    node: usize,
+    /// Each node's clock less our monotonic one, if that node trusts it.
+    votes: Vec<Option<i64>>,
+    /// A majority of the votes are at least the first of these, and a majority at most the second.
+    agreed: Option<(i64, i64)>,
+    sorted: Vec<i64>,
+}
+
+impl ClusterTime {
+    pub fn new(time: Timestamp, now: Now, node: usize, nodes: usize) -> Self {
+        Self {
+            time,
+            monotonic_ns: now.monotonic_ns,
+            slow: false,
+            node,
+            votes: vec![None; nodes],
+            agreed: None,
+            sorted: Vec::with_capacity(nodes),
+        }
+    }
+
+    pub fn advance(&mut self, now: Now) -> Timestamp {
+        let elapsed_ns = now.monotonic_ns.saturating_sub(self.monotonic_ns);
+        self.monotonic_ns += elapsed_ns;
+        self.time = self.time + (elapsed_ns >> u32::from(self.slow));
+        self.slow = false;
+        if let Some((mut low, mut high)) = self.agreed {
+            let own = now.time.offset_from(self.monotonic_ns);
+            let near = low.saturating_sub(AGREEMENT_NS)..=low.saturating_add(AGREEMENT_NS);
+            if now.trusted && near.contains(&own) {
+                (low, high) = (own, high.max(own));
+            }
+            let at = |offset| Timestamp(self.monotonic_ns.saturating_add_signed(offset));
+            self.time = self.time.max(at(low));
+            self.slow = self.time > at(high) + SLACK_NS;
+        }
+        self.time
+    }
+
+    /// Takes the cluster's time from another site, where it can only have grown since.
+    pub fn witness(&mut self, time: Timestamp) {
+        self.time = self.time.max(time);
+    }
+
+    /// Takes another node's clock, just read. `None` withdraws its vote.
+    pub fn vote(&mut self, node: usize, clock: Option<Timestamp>) {
+        self.votes[node] = clock.map(|clock| clock.offset_from(self.monotonic_ns));
+    }
+
+    /// Counts the votes, this node's among them.
+    pub fn tally(&mut self, now: Now) {
+        self.vote(self.node, now.trusted.then_some(now.time));
+        self.sorted.clear();
+        self.sorted.extend(self.votes.iter().flatten());
+        self.sorted.sort_unstable();
+        let majority = self.votes.len() / 2 + 1;
+        let spare = self.sorted.len().checked_sub(majority);
+        self.agreed = spare.map(|spare| (self.sorted[spare], self.sorted[majority - 1]));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::types::SECOND;
+
+    /// The cluster's time less the true time, after `seconds` with the clocks off as given.
+    fn run(time: &mut ClusterTime, seconds: u64, offsets_s: [i64; 3]) -> i64 {
+        for _ in 0..seconds * 10 {
+            let truth = time.monotonic_ns + SECOND / 10;
+            let clocks =
+                offsets_s.map(|s| Timestamp(truth.saturating_add_signed(s * SECOND as i64)));
+            let now = Now {
+                time: clocks[0],
+                ..Now::exact(truth)
+            };
+            let before = time.time;
+            assert!(time.advance(now) > before);
+            (1..3).for_each(|node| time.vote(node, Some(clocks[node])));
+            time.tally(now);
+        }
+        time.time.offset_from(time.monotonic_ns) / SECOND as i64
+    }
+
+    fn start() -> ClusterTime {
+        let now = Now::exact(1_000 * SECOND);
+        ClusterTime::new(now.time, now, 0, 3)
+    }
+
+    #[test]
+    fn one_clock_that_steps_does_not_move_it() {
+        for offsets_s in [[37, 0, 0], [-37, 0, 0], [0, 37, 0], [0, 0, -900]] {
+            assert_eq!(run(&mut start(), 10, offsets_s), 0);
+        }
+    }
+
+    #[test]
+    fn it_follows_a_majority_forward_at_once_and_back_by_slowing() {
+        let time = &mut start();
+        assert_eq!(run(time, 1, [0, 37, 37]), 37);
+        assert_eq!(run(time, 20, [0, 0, 0]), 27);
+        assert_eq!(run(time, 60, [0, 0, 0]), 0);
+    }
+}

@@ -1,0 +1,145 @@
+//! All of a shard's replicated state apart from its keys and values.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use serde::{Deserialize, Serialize};
+
+use crate::routes::Holder;
+use crate::types::{IdSet, ShardId, Timestamp, TxnId, ValidatorId};
+use crate::wire::{Grant, List, Petition, Write};
+
+/// How an attempt ended, as its home knows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Outcome {
+    Committed,
+    Aborted,
+    /// No participant has it staged, and its client had its chance to ask.
+    Forgotten,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Staged {
+    pub txn: TxnId,
+    pub home: ShardId,
+    pub(super) writes: Vec<u8>,
+}
+
+impl Staged {
+    pub fn writes(&self) -> List<'_, Write<'_>> {
+        List::from_checked(&self.writes)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Decision {
+    txn: TxnId,
+    committed: bool,
+    participants: IdSet,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Ledger {
+    /// Nothing is staged or decided at or below this.
+    pub closed: Timestamp,
+    /// Sorted. Attempts arrive nearly in order, so an insertion moves little.
+    pub staged: VecDeque<Staged>,
+    /// Sorted likewise.
+    decisions: VecDeque<Decision>,
+    /// At or below this, the lack of a decision does not mean an abort.
+    horizon: Timestamp,
+    grants: BTreeMap<ValidatorId, Grant>,
+}
+
+impl Ledger {
+    /// Every write dated up to this has been applied, or never will be.
+    pub fn watermark(&self) -> Timestamp {
+        let oldest = self.staged.front();
+        oldest.map_or(self.closed, |staged| self.closed.min(staged.txn.ts - 1))
+    }
+
+    /// The timestamp of the newest attempt staged or decided here.
+    pub fn newest(&self) -> Option<Timestamp> {
+        let staged = self.staged.back().map(|staged| staged.txn.ts);
+        staged.max(self.decisions.back().map(|decision| decision.txn.ts))
+    }
+
+    pub(super) fn find_staged(&self, txn: TxnId) -> Result<usize, usize> {
+        self.staged.binary_search_by_key(&txn, |staged| staged.txn)
+    }
+
+    fn find_decision(&self, txn: TxnId) -> Result<usize, usize> {
+        // Most attempts belong at the very end, and a search through seconds of them is slow.
+        let len = self.decisions.len();
+        let mut recent = self.decisions.iter().rev().take(64).enumerate();
+        match recent.find(|(_, decision)| decision.txn <= txn) {
+            Some((back, decision)) if decision.txn == txn => Ok(len - 1 - back),
+            Some((back, _)) => Err(len - back),
+            None => self.decisions.binary_search_by_key(&txn, |d| d.txn),
+        }
+    }
+
+    /// `None` while the attempt can still go either way.
+    pub fn outcome(&self, txn: TxnId) -> Option<Outcome> {
+        match self.find_decision(txn) {
+            Ok(at) if self.decisions[at].committed => Some(Outcome::Committed),
+            Ok(_) => Some(Outcome::Aborted),
+            Err(_) if txn.ts <= self.horizon => Some(Outcome::Forgotten),
+            Err(_) => (txn.ts <= self.closed).then_some(Outcome::Aborted),
+        }
+    }
+
+    /// Records the outcome of an attempt that has none.
+    pub(super) fn decide(&mut self, txn: TxnId, committed: bool, participants: IdSet) {
+        if let Err(at) = self.find_decision(txn) {
+            let decision = Decision {
+                txn,
+                committed,
+                participants,
+            };
+            self.decisions.insert(at, decision);
+        }
+    }
+
+    /// Whether [`Ledger::forget`] would find a decision that it has not yet considered.
+    pub fn has_decisions_to_forget(&self, horizon: Timestamp) -> bool {
+        let next = self.decisions.partition_point(|d| d.txn.ts <= self.horizon);
+        self.decisions
+            .get(next)
+            .is_some_and(|d| d.txn.ts <= horizon)
+    }
+
+    pub(super) fn forget(&mut self, horizon: Timestamp, watermarks: List<'_, Timestamp>) {
+        self.horizon = self.horizon.max(horizon.min(self.closed));
+        let mut marks = [Timestamp(0); crate::limits::SHARDS_MAX as usize];
+        (marks.iter_mut().zip(watermarks.iter())).for_each(|(mark, given)| *mark = given);
+        // Those that a participant may still ask about gather, in order, at the end of the span.
+        let mut kept_from = self.decisions.partition_point(|d| d.txn.ts <= self.horizon);
+        for at in (0..kept_from).rev() {
+            let decision = self.decisions[at];
+            let mut participants = decision.participants.iter();
+            if participants.any(|shard| marks[usize::from(shard)] < decision.txn.ts) {
+                kept_from -= 1;
+                self.decisions[kept_from] = decision;
+            }
+        }
+        self.decisions.drain(..kept_from);
+    }
+
+    /// Raises the holder's ceiling, or hands the grant to one who knows the current generation.
+    pub(super) fn petition(&mut self, petition: Petition) -> Grant {
+        let grant = self.grants.entry(petition.validator).or_default();
+        let holds = |grant: &Grant| grant.holder.generation > 0 && grant.nonce == petition.nonce;
+        if !holds(grant) && grant.holder.generation == petition.succeeds {
+            grant.holder = Holder {
+                generation: petition.succeeds.saturating_add(1),
+                site: petition.site,
+            };
+            grant.nonce = petition.nonce;
+            grant.floor = grant.ceiling;
+        }
+        if holds(grant) {
+            grant.ceiling = grant.ceiling.max(petition.ceiling);
+        }
+        *grant
+    }
+}

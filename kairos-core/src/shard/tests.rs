@@ -1,0 +1,142 @@
+use super::*;
+use crate::store::REGION_MIN_BYTES;
+use crate::types::{SiteId, Timestamp};
+use crate::wire::{ListBuffer, Petition};
+
+fn shard() -> Shard {
+    Shard::new(Store::new(Box::new(vec![0; REGION_MIN_BYTES]), 1, 2))
+}
+
+fn txn(ts: u64) -> TxnId {
+    TxnId {
+        ts: Timestamp(ts),
+        client: 1,
+        attempt: ts,
+    }
+}
+
+fn stage(shard: &mut Shard, ts: u64, key: &[u8]) -> Applied {
+    let mut buffer = ListBuffer::default();
+    let entry = Entry::Stage {
+        txn: txn(ts),
+        home: ShardId(1),
+        writes: buffer.fill([Write::new(key, Some(b"staged"))]),
+    };
+    shard.apply(entry).unwrap()
+}
+
+/// Decides a write to `k` that is also staged at shard 1.
+fn decide(shard: &mut Shard, ts: u64, value: Option<&[u8]>) -> Outcome {
+    let (mut buffer, mut participants) = (ListBuffer::default(), IdSet::default());
+    participants.insert(1);
+    let entry = Entry::Decide {
+        txn: txn(ts),
+        participants,
+        writes: buffer.fill([Write::new(b"k", value)]),
+    };
+    match shard.apply(entry).unwrap() {
+        Applied::Decided(_, outcome) => outcome,
+        other => panic!("{other:?}"),
+    }
+}
+
+fn close(shard: &mut Shard, ts: u64) {
+    shard.apply(Entry::Close(Timestamp(ts))).unwrap();
+    shard.store.purge(shard.ledger.watermark());
+}
+
+fn resolve(shard: &mut Shard, ts: u64, committed: bool) {
+    let txn = txn(ts);
+    shard.apply(Entry::Resolve { txn, committed }).unwrap();
+}
+
+fn read(shard: &Shard, key: &[u8]) -> (bool, u64) {
+    let mut buffer = Vec::new();
+    let found = shard.get(shard.store.hash(key), key, &mut buffer);
+    (found.value.is_some(), found.fresh.0)
+}
+
+#[test]
+fn nothing_is_staged_or_decided_behind_a_close_in_the_log() {
+    let shard = &mut shard();
+    close(shard, 10);
+    assert_eq!(stage(shard, 10, b"k"), Applied::Staged(txn(10), false));
+    assert_eq!(decide(shard, 10, Some(b"v")), Outcome::Aborted);
+    assert_eq!(read(shard, b"k"), (false, 10));
+}
+
+#[test]
+fn a_repeated_decide_finds_its_record_until_every_participant_has_passed_it() {
+    let shard = &mut shard();
+    assert_eq!(decide(shard, 10, Some(b"v")), Outcome::Committed);
+    close(shard, 50);
+    for (participant, expected) in [(9, Outcome::Committed), (10, Outcome::Forgotten)] {
+        let mut buffer = ListBuffer::default();
+        let entry = Entry::Forget {
+            horizon: Timestamp(20),
+            watermarks: buffer.fill([Timestamp(50), Timestamp(participant)]),
+        };
+        shard.apply(entry).unwrap();
+        assert_eq!(decide(shard, 10, Some(b"v")), expected);
+    }
+}
+
+#[test]
+fn a_logged_abort_stops_a_decide_that_is_still_on_its_way() {
+    let shard = &mut shard();
+    shard.apply(Entry::Abort(txn(10))).unwrap();
+    assert_eq!(decide(shard, 10, Some(b"v")), Outcome::Aborted);
+    assert!(!read(shard, b"k").0);
+}
+
+#[test]
+fn a_staged_put_that_resolves_after_a_later_delete_stays_deleted() {
+    let shard = &mut shard();
+    stage(shard, 5, b"k");
+    decide(shard, 10, None);
+    close(shard, 50);
+    resolve(shard, 5, true);
+    assert_eq!(read(shard, b"k"), (false, 50));
+}
+
+#[test]
+fn a_staged_write_holds_back_only_its_own_key_for_two_sided_reads() {
+    let shard = &mut shard();
+    stage(shard, 5, b"k");
+    close(shard, 50);
+    assert_eq!(shard.ledger.watermark(), Timestamp(4));
+    assert_eq!(
+        [read(shard, b"k"), read(shard, b"other")],
+        [(false, 4), (false, 50)]
+    );
+}
+
+#[test]
+fn staging_reserves_room_which_a_snapshot_keeps_and_an_abort_returns() {
+    let (original, copy) = (&mut shard(), &mut shard());
+    stage(original, 5, b"k");
+    assert!(original.committed_bytes() > 0);
+    copy.restore_ledger(&original.encode_ledger()).unwrap();
+    assert_eq!(copy.committed_bytes(), original.committed_bytes());
+    resolve(copy, 5, false);
+    assert_eq!(copy.committed_bytes(), 0);
+}
+
+#[test]
+fn a_successor_starts_at_the_last_ceiling_and_its_predecessor_cannot_renew() {
+    let mut ledger = Ledger::default();
+    let mut ask = |nonce, succeeds, ceiling| {
+        let grant = ledger.petition(Petition {
+            validator: ValidatorId(0),
+            site: SiteId(0),
+            nonce,
+            succeeds,
+            ceiling: Timestamp(ceiling),
+        });
+        (grant.nonce, grant.floor.0, grant.ceiling.0)
+    };
+    assert_eq!(ask(7, 0, 100), (7, 0, 100));
+    assert_eq!(ask(7, 0, 200), (7, 0, 200));
+    assert_eq!(ask(8, 1, 150), (8, 200, 200));
+    assert_eq!(ask(7, 0, 900), (8, 200, 200));
+}

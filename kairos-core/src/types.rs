@@ -1,0 +1,181 @@
+//! The protocol's vocabulary.
+
+use std::fmt;
+use std::ops::{Add, Sub};
+
+use serde::{Deserialize, Serialize};
+
+/// A microsecond, in nanoseconds.
+pub const MICROSECOND: u64 = 1_000;
+/// A millisecond, in nanoseconds.
+pub const MILLISECOND: u64 = 1_000_000;
+/// A second, in nanoseconds.
+pub const SECOND: u64 = 1_000_000_000;
+
+macro_rules! number {
+    ($(#[$doc:meta])* $name:ident($(#[$field:meta])* $inner:ty)) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Serialize, Deserialize)]
+        pub struct $name($(#[$field])* pub $inner);
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt(f)
+            }
+        }
+    };
+}
+
+number! {
+    /// Nanoseconds on the cluster's timescale. Arithmetic saturates, since peers choose these.
+    Timestamp(#[serde(with = "postcard::fixint::le")] u64)
+}
+number! {
+    /// A key's hash under the cluster's seed. It picks the key's shard, validator and bucket.
+    KeyHash(#[serde(with = "postcard::fixint::le")] u64)
+}
+number! {
+    /// A shard.
+    ShardId(u16)
+}
+number! {
+    /// A validator.
+    ValidatorId(u16)
+}
+number! {
+    /// One worker of one node: the unit that holds roles and that connections lead to.
+    SiteId(u16)
+}
+number! {
+    /// A client connection, as numbered by the site that accepted it.
+    ClientId(u64)
+}
+number! {
+    /// One primary's term of office in one shard. The first is 1.
+    Epoch(u64)
+}
+
+impl nohash_hasher::IsEnabled for KeyHash {}
+
+impl Add<u64> for Timestamp {
+    type Output = Self;
+
+    fn add(self, ns: u64) -> Self {
+        Self(self.0.saturating_add(ns))
+    }
+}
+
+impl Sub<u64> for Timestamp {
+    type Output = Self;
+
+    fn sub(self, ns: u64) -> Self {
+        Self(self.0.saturating_sub(ns))
+    }
+}
+
+impl Timestamp {
+    /// Nanoseconds from `earlier` to this, or zero if it is not earlier.
+    pub fn since(self, earlier: Self) -> u64 {
+        self.0.saturating_sub(earlier.0)
+    }
+
+    /// Signed nanoseconds from `other` to this.
+    pub(crate) fn offset_from(self, other: u64) -> i64 {
+        (i128::from(self.0) - i128::from(other)).clamp(i64::MIN.into(), i64::MAX.into()) as i64
+    }
+}
+
+/// One attempt to commit a transaction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct TxnId {
+    /// The commit timestamp. It comes first so that attempts sort by it.
+    pub ts: Timestamp,
+    /// The coordinator's random identity.
+    #[serde(with = "postcard::fixint::le")]
+    pub client: u64,
+    /// Unique among that coordinator's attempts.
+    pub attempt: u64,
+}
+
+/// A place in a shard's log. The order is that of "more advanced": by epoch, then by index.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Position {
+    /// The epoch in which the entry was written.
+    pub epoch: Epoch,
+    /// The entry's number. The first is 1.
+    pub index: u64,
+}
+
+/// A set of shards, validators or replicas.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IdSet(u128);
+
+impl IdSet {
+    fn bit(id: u16) -> u128 {
+        1u128.checked_shl(id.into()).unwrap_or(0)
+    }
+
+    pub(crate) fn insert(&mut self, id: u16) {
+        self.0 |= Self::bit(id);
+    }
+
+    pub(crate) fn contains(self, id: u16) -> bool {
+        self.0 & Self::bit(id) != 0
+    }
+
+    pub(crate) fn len(self) -> usize {
+        self.0.count_ones() as usize
+    }
+
+    /// Returns whether `id` was a member.
+    pub(crate) fn remove(&mut self, id: u16) -> bool {
+        let present = self.contains(id);
+        self.0 &= !Self::bit(id);
+        present
+    }
+
+    pub(crate) fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    pub(crate) fn iter(mut self) -> impl Iterator<Item = u16> {
+        std::iter::from_fn(move || {
+            let id = self.0.trailing_zeros() as u16;
+            self.remove(id).then_some(id)
+        })
+    }
+}
+
+/// What the host's clock says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Now {
+    /// The synchronised clock, which may be wrong in any way.
+    pub time: Timestamp,
+    /// A clock that never steps, for timers.
+    pub monotonic_ns: u64,
+    /// How far `time` may be from the truth, if that is known.
+    pub error_ns: Option<u64>,
+    /// False while `time` is known or suspected to be bad.
+    pub trusted: bool,
+    /// Changes at each fault of the clock.
+    pub generation: u32,
+}
+
+impl Now {
+    /// The reading of a perfect clock.
+    pub fn exact(ns: u64) -> Self {
+        Self {
+            time: Timestamp(ns),
+            monotonic_ns: ns,
+            error_ns: Some(0),
+            trusted: true,
+            generation: 0,
+        }
+    }
+}
+
+/// Spreads the bits of `value` over the whole word.
+pub(crate) fn scramble(value: u64) -> u64 {
+    xxhash_rust::xxh3::xxh3_64(&value.to_le_bytes())
+}

@@ -1,0 +1,268 @@
+//! Messages between a client and a site.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Bytes, Item, List};
+use crate::limits;
+use crate::routes::Route;
+use crate::store::Geometry;
+use crate::types::{Epoch, IdSet, KeyHash, ShardId, Timestamp, TxnId, ValidatorId};
+
+/// What a client asks of a site.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Request<'a> {
+    /// Asks for routes, watermarks and the time, and keeps the watermarks moving.
+    Ping {
+        /// Echoed in the reply.
+        sent_ns: u64,
+    },
+    /// Reads a key through the server.
+    Get(#[serde(borrow)] Get<'a>),
+    /// Asks a validator for its verdict.
+    Validate(#[serde(borrow)] Validate<'a>),
+    /// Tells a validator how an attempt with writes ended.
+    Release {
+        /// The validator.
+        validator: ValidatorId,
+        /// The attempt.
+        txn: TxnId,
+        /// Whether it committed.
+        committed: bool,
+        /// The keys that it asked to write.
+        #[serde(borrow)]
+        writes: List<'a, KeyHash>,
+    },
+    /// Has a shard hold writes until their home decides.
+    Stage {
+        /// The shard that stores the keys.
+        shard: ShardId,
+        /// The attempt.
+        txn: TxnId,
+        /// The shard that will decide.
+        home: ShardId,
+        /// The writes.
+        #[serde(borrow)]
+        writes: List<'a, Write<'a>>,
+    },
+    /// Asks the home to commit.
+    Decide {
+        /// The home.
+        shard: ShardId,
+        /// The attempt.
+        txn: TxnId,
+        /// The shards at which it is staged.
+        participants: IdSet,
+        /// The home's own writes.
+        #[serde(borrow)]
+        writes: List<'a, Write<'a>>,
+    },
+    /// Tells a shard how a staged attempt ended.
+    Resolve(Resolve),
+}
+
+/// A two-sided read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Get<'a> {
+    /// Echoed in the reply.
+    pub token: u64,
+    /// The key.
+    #[serde(borrow)]
+    pub key: Bytes<'a>,
+    /// The server holds the request, for a while, until it can promise this freshness.
+    pub at_least: Timestamp,
+}
+
+/// The part of an attempt that concerns one validator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Validate<'a> {
+    /// The validator.
+    pub validator: ValidatorId,
+    /// The attempt.
+    pub txn: TxnId,
+    /// The client's idea of the time, before any margin was added.
+    pub clock: Timestamp,
+    /// The keys read.
+    #[serde(borrow)]
+    pub reads: List<'a, Read>,
+    /// The keys to be written.
+    #[serde(borrow)]
+    pub writes: List<'a, KeyHash>,
+}
+
+/// A key that was read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Read {
+    /// The key.
+    pub hash: KeyHash,
+    /// No other write to it is dated after the version read and up to this.
+    pub fresh: Timestamp,
+}
+
+/// A put or a delete.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Write<'a> {
+    #[serde(borrow)]
+    key: Bytes<'a>,
+    #[serde(borrow)]
+    value: Option<Bytes<'a>>,
+}
+
+impl<'a> Write<'a> {
+    /// A put, or with no value a delete.
+    pub fn new(key: &'a [u8], value: Option<&'a [u8]>) -> Self {
+        let (key, value) = (Bytes(key), value.map(Bytes));
+        Self { key, value }
+    }
+
+    /// The key.
+    pub fn key(self) -> &'a [u8] {
+        self.key.0
+    }
+
+    /// The value, unless this is a delete.
+    pub fn value(self) -> Option<&'a [u8]> {
+        self.value.map(|value| value.0)
+    }
+}
+
+/// The outcome of a staged attempt, from its client or its home.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Resolve {
+    /// The shard at which it is staged.
+    pub shard: ShardId,
+    /// The attempt.
+    pub txn: TxnId,
+    /// Whether it committed.
+    pub committed: bool,
+}
+
+/// What a site tells a client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reply<'a> {
+    /// Answers [`Request::Ping`].
+    Pong {
+        /// From the request.
+        sent_ns: u64,
+        /// The cluster's time.
+        time: Timestamp,
+        /// Who holds the roles.
+        #[serde(borrow)]
+        routes: List<'a, Route>,
+        /// The shards that this site leads.
+        #[serde(borrow)]
+        views: List<'a, View>,
+    },
+    /// Answers [`Request::Get`].
+    Got {
+        /// From the request.
+        token: u64,
+        /// `None` if this site does not serve the key's shard.
+        #[serde(borrow)]
+        found: Option<Found<'a>>,
+    },
+    /// Answers [`Request::Validate`].
+    Validated {
+        /// The validator.
+        validator: ValidatorId,
+        /// The attempt.
+        attempt: u64,
+        /// What it found.
+        #[serde(borrow)]
+        verdict: Verdict<'a>,
+    },
+    /// Answers [`Request::Stage`] or [`Request::Decide`].
+    Written {
+        /// The shard.
+        shard: ShardId,
+        /// The attempt.
+        attempt: u64,
+        /// What became of the writes.
+        answer: Answer,
+    },
+}
+
+/// All that a client needs to read one primary's memory. Its parts are only valid together.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct View {
+    /// The shard.
+    pub shard: ShardId,
+    /// The epoch in which the sender leads it.
+    pub epoch: Epoch,
+    /// Which of the site's exported regions holds the shard.
+    pub region: u16,
+    /// How to find and check records there.
+    pub geometry: Geometry,
+    /// Every write dated up to this is in that memory already.
+    pub watermark: Timestamp,
+}
+
+/// The result of a read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Found<'a> {
+    /// `None` if the key is absent.
+    #[serde(borrow)]
+    pub value: Option<Bytes<'a>>,
+    /// When the value was written. For an absent key, only an upper bound.
+    pub version: Timestamp,
+    /// No other write to the key is dated after `version` and up to this.
+    pub fresh: Timestamp,
+    /// The mean gap between writes to the key, or zero if it was written only once.
+    pub write_gap_ns: u64,
+}
+
+/// A validator's answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Verdict<'a> {
+    /// The reads hold at the timestamp, and the writes are prepared.
+    Valid,
+    /// Nothing was recorded.
+    Refused {
+        /// The reads that do not hold, or are not known to.
+        #[serde(borrow)]
+        doubts: List<'a, Doubt>,
+        /// The writes need a timestamp above this.
+        above: Timestamp,
+    },
+    /// The timestamp is too far ahead of the cluster's time, given here.
+    Early(Timestamp),
+    /// This site cannot validate those keys now.
+    Unavailable,
+}
+
+/// Why a read was refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Doubt {
+    /// A later write has committed.
+    Stale(KeyHash),
+    /// A later write is being committed.
+    Contended(KeyHash),
+    /// The validator cannot rule out a write up to this time. The shard can.
+    Unproven(KeyHash, Timestamp),
+}
+
+/// A shard's answer to a stage or a decide.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Answer {
+    /// Staged, or committed.
+    Done,
+    /// Refused for good, since the timestamp does not fit the cluster's time, given here.
+    Mistimed(Timestamp),
+    /// Refused for good, since the shard has no room.
+    Full,
+    /// The home no longer remembers whether the attempt committed.
+    Forgotten,
+    /// This site cannot take writes for the shard now. It says nothing of the outcome.
+    Unavailable,
+}
+
+impl Item<'_> for KeyHash {}
+impl Item<'_> for Timestamp {}
+impl Item<'_> for Read {}
+impl Item<'_> for Doubt {}
+impl Item<'_> for View {}
+
+impl<'a> Item<'a> for Write<'a> {
+    fn is_valid(&self) -> bool {
+        limits::check(self.key(), self.value()).is_ok()
+    }
+}

@@ -1,0 +1,162 @@
+//! Encoding without allocation: borrowed byte strings, and lists that decode as they are walked.
+
+use std::marker::PhantomData;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// A peer sent something that the protocol does not allow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("malformed message: {0}")]
+pub struct Malformed(pub &'static str);
+
+struct Appender<'a>(&'a mut Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Appender<'_> {
+    type Output = ();
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
+}
+
+/// Appends the encoding of `value` to `buffer`.
+pub fn encode(value: &impl Serialize, buffer: &mut Vec<u8>) {
+    postcard::serialize_with_flavor(value, Appender(buffer)).expect("a Vec has room for anything");
+}
+
+/// Decodes a value that takes up all of `bytes`.
+pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Malformed> {
+    match postcard::take_from_bytes(bytes) {
+        Ok((value, [])) => Ok(value),
+        Ok(_) => Err(Malformed("bytes follow its end")),
+        Err(_) => Err(Malformed("it does not decode")),
+    }
+}
+
+/// A byte string that is encoded in one copy, where serde would walk a slice byte by byte.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+pub struct Bytes<'a>(pub &'a [u8]);
+
+impl Serialize for Bytes<'_> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.0)
+    }
+}
+
+/// Something that a [`List`] can hold. Its encoding must not be empty.
+pub trait Item<'a>: Serialize + Deserialize<'a> {
+    /// Whether a decoded item is within the protocol's limits.
+    fn is_valid(&self) -> bool {
+        true
+    }
+}
+
+/// Encoded items, all of which are known to decode.
+#[derive(Debug, PartialEq, Eq)]
+pub struct List<'a, T> {
+    bytes: &'a [u8],
+    item: PhantomData<T>,
+}
+
+impl<T> Clone for List<'_, T> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<T> Copy for List<'_, T> {}
+
+impl<'a, T> List<'a, T> {
+    /// Wraps bytes that came from another list of the same items.
+    pub(crate) fn from_checked(bytes: &'a [u8]) -> Self {
+        let item = PhantomData;
+        Self { bytes, item }
+    }
+
+    pub(crate) fn as_bytes(self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// Whether there are no items.
+    pub fn is_empty(self) -> bool {
+        self.bytes.is_empty()
+    }
+}
+
+impl<'a, T: Item<'a>> List<'a, T> {
+    /// Checks that `bytes` are valid items and nothing else.
+    pub(crate) fn check(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let mut rest = bytes;
+        while !rest.is_empty() {
+            match postcard::take_from_bytes::<T>(rest) {
+                Ok((item, tail)) if item.is_valid() => rest = tail,
+                _ => return Err(Malformed("a list holds a bad item")),
+            }
+        }
+        Ok(Self::from_checked(bytes))
+    }
+
+    /// The items, in order.
+    pub fn iter(self) -> impl Iterator<Item = T> + use<'a, T> {
+        let mut rest = self.bytes;
+        std::iter::from_fn(move || {
+            let (item, tail) = postcard::take_from_bytes(rest).ok()?;
+            rest = tail;
+            Some(item)
+        })
+    }
+}
+
+impl<T> Serialize for List<'_, T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_bytes(self.bytes)
+    }
+}
+
+impl<'de: 'a, 'a, T: Item<'a>> Deserialize<'de> for List<'a, T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Self::check(<&[u8]>::deserialize(deserializer)?).map_err(serde::de::Error::custom)
+    }
+}
+
+/// Reusable space in which to build a [`List`].
+#[derive(Debug, Default)]
+pub struct ListBuffer(Vec<u8>);
+
+impl ListBuffer {
+    /// Replaces the contents with `items`.
+    pub fn fill<T: Serialize>(&mut self, items: impl IntoIterator<Item = T>) -> List<'_, T> {
+        self.clear();
+        items.into_iter().for_each(|item| self.push(&item));
+        self.list()
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.0.clear();
+        self.0.shrink_to(crate::outbox::BUFFER_KEEP_BYTES);
+    }
+
+    pub(crate) fn push(&mut self, item: &impl Serialize) {
+        encode(item, &mut self.0);
+    }
+
+    pub(crate) fn len_bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn list<T>(&self) -> List<'_, T> {
+        List::from_checked(&self.0)
+    }
+}

@@ -1,0 +1,49 @@
+//! What clients and sites say to each other, in postcard encoding.
+//!
+//! Messages borrow from the receive buffer, and decoding checks every length and limit.
+
+mod client;
+mod codec;
+mod peer;
+
+pub use client::*;
+pub use codec::{Bytes, Item, List, ListBuffer, Malformed, decode, encode};
+pub use peer::*;
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn whatever_decodes_survives_a_round_trip(
+            tag in 0u8..12,
+            rest in prop::collection::vec(prop_oneof![0u8..4, any::<u8>()], 0..80),
+        ) {
+            let bytes = [&[tag][..], &rest].concat();
+            macro_rules! check {
+                ($($kind:ty),*) => {$(for end in 0..=bytes.len() {
+                    if let Ok(message) = decode::<$kind>(&bytes[..end]) {
+                        let mut again = Vec::new();
+                        encode(&message, &mut again);
+                        prop_assert_eq!(decode::<$kind>(&again), Ok(message));
+                    }
+                })*};
+            }
+            check!(Request, Reply, PeerMessage);
+        }
+    }
+
+    #[test]
+    fn a_write_past_the_limits_does_not_decode() {
+        let mut buffer = ListBuffer::default();
+        for (key_bytes, valid) in [(0, false), (1, true), (1024, true), (1025, false)] {
+            let key = vec![7; key_bytes];
+            let mut bytes = Vec::new();
+            encode(&buffer.fill([Write::new(&key, None)]), &mut bytes);
+            assert_eq!(decode::<List<Write>>(&bytes).is_ok(), valid);
+        }
+    }
+}
