@@ -1,1 +1,3 @@
 //! The Kairos protocol in virtual time, and a history checker.
+
+pub mod history;

@@ -1,0 +1,4 @@
+//! The history checker finds every anomaly, and nothing else.
+
+mod anomalies;
+mod properties;
