@@ -1,1 +1,23 @@
-//! The Kairos server.
+//! The Kairos server: pinned workers that drive the protocol over a fabric.
+//!
+//! A node listens first, and waits to join a cluster: by a bootstrap, or by hearing from a member.
+//! Everything that blocks, such as dialing or asking etcd, happens on threads of its own, which
+//! reach a worker through its mailbox. This crate's API is internal to Kairos.
+
+#![forbid(unsafe_code)]
+
+mod control;
+mod cores;
+mod dialer;
+mod ends;
+mod error;
+mod gate;
+mod local;
+mod mailbox;
+mod member;
+mod node;
+mod worker;
+
+pub use error::{Error, Result};
+pub use local::LocalCluster;
+pub use node::Node;

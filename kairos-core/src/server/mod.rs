@@ -23,7 +23,7 @@ use crate::outbox::{Outbox, Outgoing, Peer};
 use crate::replica::{Replica, Service, State};
 use crate::shard::Shard;
 use crate::store::{Memory, Store};
-use crate::types::{Now, ShardId, scramble};
+use crate::types::{Now, ShardId, Timestamp, scramble};
 use crate::wire::{Malformed, PeerMessage, decode};
 
 /// The replicas of a site, in the order of their shards and of their regions.
@@ -226,6 +226,11 @@ impl Server {
             .iter()
             .filter_map(|replica| replica.idle_ns(&self.env));
         replicas.fold(tick_ns, u64::min)
+    }
+
+    /// The cluster's time here.
+    pub fn time(&self) -> Timestamp {
+        self.env.time
     }
 
     /// A description for operators.

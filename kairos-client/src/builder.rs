@@ -1,0 +1,168 @@
+//! A client's settings, and connecting.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use kairos_cluster::{Cluster, Target};
+use kairos_core::client::Config;
+use kairos_host::Contact;
+use kairos_rdma::{Options, Secret};
+
+use crate::engine::{Engine, Shared};
+use crate::lease::LeasePolicy;
+use crate::{Client, Error, Result, dialer};
+
+/// Far beyond any use, and far below an overflow.
+const TIMEOUT_MAX: Duration = Duration::from_secs(365 * 86_400);
+
+/// A way of moving bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Fabric {
+    /// RDMA verbs.
+    Verbs,
+    /// Shared memory, on one host.
+    Shm,
+    /// TCP.
+    Tcp,
+}
+
+impl Fabric {
+    pub(crate) fn of(fabric: kairos_rdma::Fabric) -> Self {
+        match fabric {
+            kairos_rdma::Fabric::Verbs => Self::Verbs,
+            kairos_rdma::Fabric::Shm => Self::Shm,
+            kairos_rdma::Fabric::Tcp => Self::Tcp,
+        }
+    }
+
+    fn inner(self) -> kairos_rdma::Fabric {
+        match self {
+            Self::Verbs => kairos_rdma::Fabric::Verbs,
+            Self::Shm => kairos_rdma::Fabric::Shm,
+            Self::Tcp => kairos_rdma::Fabric::Tcp,
+        }
+    }
+}
+
+impl fmt::Display for Fabric {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.inner().fmt(f)
+    }
+}
+
+/// Settings for a [`Client`], from [`Client::builder`].
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Builder {
+    config: Config,
+    fabric: Option<Fabric>,
+    device: Option<String>,
+    clock: Option<String>,
+    secret: Option<Secret>,
+}
+
+impl Builder {
+    pub(crate) fn new() -> Self {
+        Self {
+            config: Config::new(0),
+            fabric: None,
+            device: None,
+            clock: None,
+            secret: None,
+        }
+    }
+
+    /// How long a read or a commit may take, and how long conflicts are retried. Five seconds by
+    /// default.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.config.timeout_ns = timeout.min(TIMEOUT_MAX).as_nanos() as u64;
+        self
+    }
+
+    /// The bound on the cache: 32 MiB by default. Zero turns it off.
+    pub fn cache_bytes(mut self, bytes: usize) -> Self {
+        self.config.cache_bytes = bytes;
+        self
+    }
+
+    /// Replaces the default choice of leases.
+    pub fn lease_policy(mut self, policy: Arc<dyn LeasePolicy>) -> Self {
+        self.config.policy = Some(policy);
+        self
+    }
+
+    /// Uses this fabric or fails, whatever the cluster file says.
+    pub fn fabric(mut self, fabric: Fabric) -> Self {
+        self.fabric = Some(fabric);
+        self
+    }
+
+    /// Uses this RDMA device, given as `NAME` or `NAME:PORT`.
+    pub fn device(mut self, device: impl Into<String>) -> Self {
+        self.device = Some(device.into());
+        self
+    }
+
+    /// Uses this clock: `system`, a PTP device such as `/dev/ptp0`, or an interface that has one.
+    pub fn clock(mut self, source: impl Into<String>) -> Self {
+        self.clock = Some(source.into());
+        self
+    }
+
+    /// The clients' secret. By default it is read from the file that the cluster file names, or
+    /// when connecting by address, from the file that `$KAIROS_SECRET_FILE` names.
+    pub fn secret(mut self, secret: impl Into<Vec<u8>>) -> Self {
+        self.secret = Some(Secret::new(secret.into()));
+        self
+    }
+
+    /// Connects to a cluster, given its file, the folder of that file, or any node's `host:port`.
+    pub fn connect(self, cluster: impl AsRef<Path>) -> Result<Client> {
+        let path = cluster.as_ref();
+        let target = path
+            .to_str()
+            .map_or_else(|| Target::File(path.into()), Target::parse);
+        let shared = self.open(&target).map_err(Error::of_setup)?;
+        let client = Client::start(shared)?;
+        dialer::await_links(client.shared())?;
+        Ok(client)
+    }
+
+    fn open(self, target: &Target) -> kairos_host::Result<Shared> {
+        let (file, seeds) = match target {
+            Target::Address(address) => (None, vec![address.clone()]),
+            Target::File(path) => {
+                let cluster = Cluster::load(path)?;
+                let seeds = cluster
+                    .nodes
+                    .iter()
+                    .map(|node| node.address.clone())
+                    .collect();
+                (Some(cluster), seeds)
+            }
+        };
+        let mut contact = Contact::client(file.as_ref(), self.secret)?;
+        let description = contact.find_member(&seeds)?;
+        let settings = file.clone().map_or_else(|| description.cluster(), Ok)?;
+        let options = kairos_host::fabric_options(&settings, None);
+        contact.options = Options {
+            fabric: self.fabric.map(Fabric::inner).or(options.fabric),
+            device: self.device.or(options.device),
+            gid_index: options.gid_index,
+            ..contact.options
+        };
+        kairos_rdma::check(&contact.options)?;
+        let clock = kairos_host::open_clock(&settings, self.clock.as_deref())?;
+        let config = Config {
+            identity: kairos_host::random_id(),
+            ..self.config
+        };
+        let (layout, nodes) = dialer::survey(&description, file.as_ref())?;
+        let timeout_ns = config.timeout_ns;
+        let engine = Engine::new(config, layout, nodes, clock.clone())?;
+        Ok(Shared::new(engine, contact, file, clock, timeout_ns))
+    }
+}

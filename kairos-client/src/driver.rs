@@ -1,0 +1,257 @@
+//! Who polls the fabric.
+//!
+//! Handing a reply from one thread to another takes longer than a whole transaction, so one of
+//! those who wait does the polling, and wakes the others. A background thread takes over when an
+//! async task has waited too long to spin, or when nobody has polled for a while.
+
+use std::cell::RefCell;
+use std::sync::{Arc, MutexGuard};
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
+use std::time::Duration;
+
+use kairos_core::client::Handle;
+use kairos_rdma::Idler;
+
+use crate::dialer;
+use crate::engine::{Engine, Shared};
+
+/// How often the background thread checks that someone is polling, while the client is in use.
+const WATCH_EVERY: Duration = Duration::from_millis(10);
+const SLEEP_MAX: Duration = Duration::from_secs(1);
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+thread_local! {
+    static IDLER: RefCell<Idler> = RefCell::new(Idler::new());
+    static UNPARK: Waker = Arc::new(Unpark(thread::current())).into();
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Driver {
+    #[default]
+    Nobody,
+    /// A blocked thread, which polls until its own step is over.
+    Thread,
+    /// A task that keeps waking itself. Its executor may neglect it.
+    Task(Handle),
+    Background,
+}
+
+/// Those who wait for a step to end.
+#[derive(Default)]
+pub(crate) struct Waiters {
+    /// By transaction.
+    wakers: Vec<Option<Waker>>,
+    waiting: usize,
+    driver: Driver,
+    /// Someone may be asleep, with a timeout that knows nothing of later steps.
+    asleep: bool,
+    /// Whether anyone has polled since the background thread last looked.
+    polled: bool,
+    pub background: Option<Thread>,
+}
+
+impl Waiters {
+    fn register(&mut self, txn: Handle, waker: &Waker) {
+        if self.wakers.len() <= txn.index() {
+            self.wakers.resize(txn.index() + 1, None);
+        }
+        self.waiting += usize::from(self.wakers[txn.index()].replace(waker.clone()).is_none());
+    }
+
+    fn take(&mut self, at: usize) -> Option<Waker> {
+        let waker = self.wakers.get_mut(at)?.take()?;
+        self.waiting -= 1;
+        Some(waker)
+    }
+
+    pub fn wake(&mut self, txn: Handle) {
+        if let Some(waker) = self.take(txn.index()) {
+            waker.wake();
+        }
+    }
+
+    /// Stops waiting for `txn`, and sees that those who still wait have a driver.
+    pub fn leave(&mut self, txn: Handle) {
+        self.take(txn.index());
+        if self.driver == Driver::Task(txn) {
+            self.driver = Driver::Nobody;
+        }
+        if self.driver == Driver::Nobody && self.waiting > 0 {
+            let next = self.wakers.iter().position(Option::is_some);
+            next.and_then(|at| self.take(at))
+                .into_iter()
+                .for_each(Waker::wake);
+        }
+    }
+
+    pub fn note_turn(&mut self, needs_background: bool) {
+        self.polled = true;
+        if needs_background {
+            self.rouse_background();
+        }
+    }
+
+    pub fn rouse_background(&self) {
+        self.background.iter().for_each(Thread::unpark);
+    }
+}
+
+impl Shared {
+    fn interrupt_sleep(&self, engine: &mut Engine) {
+        if std::mem::take(&mut engine.waiters.asleep) {
+            self.sleeper.wake();
+        }
+    }
+
+    /// Sleeps until something arrives or a timer is due, unless there is work already.
+    fn sleep<'a>(&'a self, mut engine: MutexGuard<'a, Engine>) -> MutexGuard<'a, Engine> {
+        if !engine.links.arm() {
+            return engine;
+        }
+        engine.waiters.asleep = true;
+        let timeout = engine
+            .coordinator
+            .idle_ns()
+            .map_or(SLEEP_MAX, Duration::from_nanos);
+        drop(engine);
+        self.sleeper.sleep(timeout.min(SLEEP_MAX));
+        self.lock()
+    }
+
+    /// Blocks until the step that `txn` has just started is over.
+    pub fn wait<'a>(
+        &'a self,
+        mut engine: MutexGuard<'a, Engine>,
+        txn: Handle,
+    ) -> MutexGuard<'a, Engine> {
+        let is_over = |engine: &Engine| engine.coordinator.poll(txn).is_some();
+        if is_over(&engine) {
+            return engine;
+        }
+        self.interrupt_sleep(&mut engine);
+        engine.pump();
+        engine.turn();
+        while !is_over(&engine) && engine.waiters.driver == Driver::Thread {
+            UNPARK.with(|waker| engine.waiters.register(txn, waker));
+            drop(engine);
+            thread::park();
+            engine = self.lock();
+        }
+        if !is_over(&engine) {
+            engine.waiters.take(txn.index());
+            engine.waiters.driver = Driver::Thread;
+            let mut busy = true;
+            while !is_over(&engine) {
+                drop(engine);
+                let tired = idle(busy);
+                engine = self.lock();
+                if tired && !is_over(&engine) {
+                    engine = self.sleep(engine);
+                }
+                busy = engine.turn();
+            }
+            engine.waiters.driver = Driver::Nobody;
+        }
+        engine.waiters.leave(txn);
+        engine
+    }
+
+    /// Begins to wait, without blocking, for the step that `txn` has just started. Its messages
+    /// stay queued until the next turn, so that those of many tasks leave together.
+    pub fn begin_wait(&self, engine: &mut Engine, txn: Handle) {
+        if engine.coordinator.poll(txn).is_some() {
+            return;
+        }
+        self.interrupt_sleep(engine);
+        engine.pump();
+        idle(true);
+        match engine.waiters.driver {
+            Driver::Thread | Driver::Task(_) => {}
+            _ if engine.coordinator.poll(txn).is_some() => _ = engine.turn(),
+            _ => engine.waiters.driver = Driver::Nobody,
+        }
+    }
+
+    /// Polls for the end of a step. `first` is true just after [`Shared::begin_wait`].
+    pub fn poll_wait<'a>(
+        &'a self,
+        mut engine: MutexGuard<'a, Engine>,
+        txn: Handle,
+        first: bool,
+        cx: &Context<'_>,
+    ) -> Poll<MutexGuard<'a, Engine>> {
+        let is_over = |engine: &Engine| engine.coordinator.poll(txn).is_some();
+        let driver = engine.waiters.driver;
+        let drives = driver == Driver::Nobody || driver == Driver::Task(txn);
+        let mut busy = true;
+        if drives && !first && !is_over(&engine) {
+            engine.waiters.take(txn.index());
+            busy = engine.turn();
+        }
+        if is_over(&engine) {
+            engine.waiters.leave(txn);
+            return Poll::Ready(engine);
+        }
+        engine.waiters.register(txn, cx.waker());
+        if drives {
+            engine.waiters.driver = Driver::Task(txn);
+            drop(engine);
+            if !idle(busy) {
+                cx.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            let waiters = &mut self.lock().waiters;
+            if waiters.driver == Driver::Task(txn) {
+                waiters.driver = Driver::Background;
+                waiters.rouse_background();
+            }
+        }
+        Poll::Pending
+    }
+}
+
+/// Spins or yields once after a round without work, and returns whether it is time to sleep.
+fn idle(busy: bool) -> bool {
+    // A transaction can run from another thread-local's destructor.
+    let idled = IDLER.try_with(|idler| {
+        let mut idler = idler.borrow_mut();
+        if busy {
+            idler.reset();
+        }
+        !busy && idler.idle()
+    });
+    idled.unwrap_or(true)
+}
+
+pub(crate) fn run_background(shared: &Arc<Shared>) {
+    let mut engine = shared.lock();
+    while !engine.closing {
+        if engine.needs_dialing {
+            dialer::dial_missing(shared, &mut engine);
+        }
+        let (driver, polled) = (
+            engine.waiters.driver,
+            std::mem::take(&mut engine.waiters.polled),
+        );
+        if driver == Driver::Thread || (polled && driver != Driver::Background) {
+            drop(engine);
+            thread::park_timeout(WATCH_EVERY);
+            engine = shared.lock();
+            continue;
+        }
+        engine.turn();
+        engine.waiters.polled = false;
+        if engine.needs_dialing {
+            dialer::dial_missing(shared, &mut engine);
+        }
+        engine = shared.sleep(engine);
+    }
+}

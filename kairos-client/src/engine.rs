@@ -1,0 +1,293 @@
+//! The coordinator and its links, which one thread at a time drives.
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use kairos_cluster::Cluster;
+use kairos_core::client::{Awaited, Config, Coordinator, Failure, MemoryRead, Reach};
+use kairos_core::layout::Layout;
+use kairos_core::outbox::Peer;
+use kairos_core::types::{SECOND, ShardId, SiteId};
+use kairos_host::Contact;
+use kairos_ptp::Clock;
+use kairos_rdma::{Event, Fabric, Lane, Link, LinkId, Links, READ_MAX_BYTES, Sleeper};
+
+use crate::Error;
+use crate::dialer::Remote;
+use crate::driver::Waiters;
+
+/// After a partition, TCP may wait minutes to retransmit, and a new connection does not.
+const TCP_SILENCE_MAX_NS: u64 = 3 * SECOND;
+
+/// What a client's threads share.
+pub(crate) struct Shared {
+    engine: Mutex<Engine>,
+    pub sleeper: Sleeper,
+    pub contact: Contact,
+    /// The client's own cluster file.
+    pub file: Option<Cluster>,
+    pub clock: Clock,
+    pub timeout_ns: u64,
+}
+
+impl Shared {
+    pub fn new(
+        engine: Engine,
+        contact: Contact,
+        file: Option<Cluster>,
+        clock: Clock,
+        timeout_ns: u64,
+    ) -> Self {
+        Self {
+            sleeper: engine.links.sleeper(),
+            engine: Mutex::new(engine),
+            contact,
+            file,
+            clock,
+            timeout_ns,
+        }
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Engine> {
+        self.engine.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+pub(crate) struct Engine {
+    pub coordinator: Coordinator,
+    pub links: Links,
+    pub nodes: Vec<Remote>,
+    pub waiters: Waiters,
+    /// The RDMA device in use.
+    pub device: Option<String>,
+    /// Whether some site has neither a link nor a thread that dials it.
+    pub needs_dialing: bool,
+    pub closing: bool,
+    clock: Clock,
+    by_site: Vec<Option<LinkId>>,
+    /// By the link's index.
+    by_link: Vec<SiteId>,
+    reads: Vec<MemoryRead>,
+    scratch: Box<[u8]>,
+    review_ns: u64,
+}
+
+impl Engine {
+    pub fn new(
+        config: Config,
+        layout: Layout,
+        nodes: Vec<Remote>,
+        clock: Clock,
+    ) -> kairos_host::Result<Self> {
+        Ok(Self {
+            by_site: vec![None; layout.sites().len()],
+            coordinator: Coordinator::new(config, layout, kairos_host::now(&clock)),
+            links: Links::try_new()?,
+            nodes,
+            waiters: Waiters::default(),
+            device: None,
+            needs_dialing: true,
+            closing: false,
+            clock,
+            by_link: Vec::new(),
+            reads: Vec::new(),
+            scratch: vec![0; READ_MAX_BYTES].into(),
+            review_ns: 0,
+        })
+    }
+
+    /// Reads the clock for the coordinator, and returns its monotonic time.
+    pub fn set_time(&mut self) -> u64 {
+        let now = kairos_host::now(&self.clock);
+        self.coordinator.set_time(now);
+        now.monotonic_ns
+    }
+
+    /// One round of polling. Returns whether anything arrived.
+    pub fn turn(&mut self) -> bool {
+        let now_ns = self.set_time();
+        let mut lost = Vec::new();
+        let events = self.links.poll(|event| match event {
+            Event::Message { link, bytes } => {
+                if let Err(error) = self.coordinator.handle(self.by_link[link.index()], bytes) {
+                    lost.push((self.by_link[link.index()], error.to_string()));
+                }
+            }
+            Event::Read { token, bytes, .. } => self.coordinator.handle_memory(token, Some(bytes)),
+            Event::Closed { link, error } => {
+                lost.push((self.by_link[link.index()], error.to_string()))
+            }
+        });
+        if now_ns >= self.review_ns {
+            self.review_ns = now_ns + SECOND / 4;
+            let silent = self.open_links().filter(|&(site, fabric)| {
+                fabric == Fabric::Tcp && self.coordinator.silent_ns(site) > TCP_SILENCE_MAX_NS
+            });
+            lost.extend(silent.map(|(site, _)| (site, "it has gone silent".to_owned())));
+        }
+        for (site, cause) in lost {
+            self.close(site, cause);
+        }
+        self.coordinator.advance();
+        self.pump();
+        self.links.flush();
+        self.waiters.note_turn(self.needs_dialing);
+        events > 0
+    }
+
+    /// Makes the reads that need no waiting, queues the rest, and wakes those whose step is over.
+    pub fn pump(&mut self) {
+        loop {
+            self.coordinator.drain_memory_reads(&mut self.reads);
+            if self.reads.is_empty() {
+                break;
+            }
+            self.read_memory();
+        }
+        self.coordinator.drain(|message| {
+            if let Peer::Site(site) = message.to
+                && let Some(link) = self.by_site[usize::from(site.0)]
+            {
+                self.links.send(link, Lane::Message, message.bytes);
+            }
+        });
+        self.coordinator
+            .drain_finished()
+            .for_each(|txn| self.waiters.wake(txn));
+    }
+
+    fn read_memory(&mut self) {
+        let link = |read: &MemoryRead| self.by_site[usize::from(read.site.0)];
+        // The cache misses of all the reads overlap.
+        for read in &self.reads {
+            if let Some(mapping) =
+                link(read).and_then(|id| self.links.mapping(id, read.region.into()))
+            {
+                mapping.prefetch(read.offset, read.len);
+            }
+        }
+        for read in &self.reads {
+            let MemoryRead {
+                offset, len, token, ..
+            } = *read;
+            let region = read.region.into();
+            let Some((id, into)) = link(read).zip(self.scratch.get_mut(..len)) else {
+                self.coordinator.handle_memory(token, None);
+                continue;
+            };
+            if let Some(mapping) = self.links.mapping(id, region) {
+                let copied = mapping.copy_to(offset, into);
+                self.coordinator
+                    .handle_memory(token, copied.then_some(into));
+            } else if self.links.read(id, region, offset, len, token).is_err() {
+                self.coordinator.handle_memory(token, None);
+            }
+        }
+    }
+
+    pub fn is_linked(&self, site: SiteId) -> bool {
+        self.by_site[usize::from(site.0)].is_some()
+    }
+
+    pub fn open_links(&self) -> impl Iterator<Item = (SiteId, Fabric)> {
+        let sites = self.coordinator.layout().sites().zip(&self.by_site);
+        sites.filter_map(|(site, link)| Some((site, self.links.fabric((*link)?)?)))
+    }
+
+    pub fn open(&mut self, site: SiteId, link: Link) {
+        self.device = link.device().map(str::to_owned).or(self.device.take());
+        let id = self.links.insert(link);
+        self.by_link
+            .resize(self.by_link.len().max(id.index() + 1), site);
+        (self.by_link[id.index()], self.by_site[usize::from(site.0)]) = (site, Some(id));
+        let reach = if self.links.can_read(id) {
+            Reach::Memory
+        } else {
+            Reach::Messages
+        };
+        self.set_time();
+        self.coordinator.handle_link(site, reach);
+        self.turn();
+    }
+
+    fn close(&mut self, site: SiteId, cause: String) {
+        let Some(link) = self.by_site[usize::from(site.0)].take() else {
+            return;
+        };
+        self.links.remove(link);
+        self.coordinator.handle_link(site, Reach::Down);
+        let node = &mut self.nodes[self.coordinator.layout().locate(site).0];
+        tracing::debug!(node = node.name, "lost a link: {cause}");
+        node.trouble = Some(Error::Unavailable(cause));
+        self.needs_dialing = true;
+    }
+
+    pub fn close_all(&mut self) {
+        self.closing = true;
+        self.by_site
+            .iter_mut()
+            .filter_map(Option::take)
+            .for_each(|link| self.links.remove(link));
+    }
+
+    /// Moves to a new incarnation of the cluster. No link to the old one may be left.
+    pub fn restart(&mut self, layout: Layout, nodes: Vec<Remote>) {
+        tracing::warn!(
+            "the cluster was bootstrapped anew; the cache and open transactions are dropped"
+        );
+        self.by_site = vec![None; layout.sites().len()];
+        (self.nodes, self.needs_dialing) = (nodes, true);
+        self.coordinator.handle_restart(layout);
+        self.turn();
+    }
+
+    /// Says what went wrong, in the names that the operator knows.
+    pub fn explain(&self, failure: Failure) -> Error {
+        let layout = self.coordinator.layout();
+        let shard = |shard: ShardId| self.describe(layout.replicas(shard));
+        match failure {
+            Failure::Conflict => Error::Conflict,
+            Failure::Restarted => Error::Restarted,
+            Failure::Limit(limit) => Error::Limit(limit.to_string()),
+            Failure::Full(ShardId(shard)) => Error::Full { shard },
+            Failure::Unknown(id) => {
+                Error::Unknown(format!("shard {id} gave no answer ({})", shard(id)))
+            }
+            Failure::Unavailable(Awaited::Shard(id)) => Error::Unavailable(format!(
+                "shard {id} is unavailable: it needs a primary and a majority of its replicas ({})",
+                shard(id)
+            )),
+            Failure::Unavailable(Awaited::Validator(id)) => Error::Unavailable(format!(
+                "validator {id} is unavailable: it needs a node to run on ({}), and a majority of \
+                 the replicas of shard {} ({})",
+                self.describe(layout.candidates(id)),
+                layout.grantor(id),
+                shard(layout.grantor(id))
+            )),
+            Failure::Unavailable(Awaited::Timestamp) => Error::Unavailable(
+                "no commit timestamp was accepted in time; check the load, and the clocks with \
+                 `kairos status`"
+                    .into(),
+            ),
+        }
+    }
+
+    fn describe(&self, sites: &[SiteId]) -> String {
+        let describe = |&site: &SiteId| {
+            let Remote { name, trouble, .. } =
+                &self.nodes[self.coordinator.layout().locate(site).0];
+            match trouble {
+                Some(trouble) if !self.is_linked(site) => format!("{name}: {trouble}"),
+                _ if !self.is_linked(site) || self.coordinator.silent_ns(site) > SECOND => {
+                    format!("{name} is silent")
+                }
+                _ => format!("{name} answers"),
+            }
+        };
+        sites
+            .iter()
+            .take(7)
+            .map(describe)
+            .collect::<Vec<_>>()
+            .join("; ")
+    }
+}

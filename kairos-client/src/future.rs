@@ -1,0 +1,71 @@
+//! The async transaction.
+
+use std::fmt;
+
+use kairos_core::client::Coordinator;
+
+use crate::session::{GetAll, GetMany, Plain, Session};
+use crate::{Commit, Error, Result, Value};
+
+/// A [`Transaction`](crate::Transaction) whose reads and commit are futures.
+///
+/// Any future may be dropped. If it is a commit's, the transaction may or may not commit.
+pub struct AsyncTransaction(pub(crate) Session);
+
+impl AsyncTransaction {
+    /// Reads a key. `None` means that it is absent.
+    pub async fn get(&mut self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
+        self.get_many([key]).await.map(|[value]| value)
+    }
+
+    /// Reads several keys at once.
+    pub async fn get_many<K: AsRef<[u8]>, const N: usize>(
+        &mut self,
+        keys: [K; N],
+    ) -> Result<[Option<Value>; N]> {
+        self.0.run_async(GetMany(keys)).await
+    }
+
+    /// Reads any number of keys at once.
+    pub async fn get_all<K: AsRef<[u8]>>(&mut self, keys: &[K]) -> Result<Vec<Option<Value>>> {
+        self.0.run_async(GetAll(keys)).await
+    }
+
+    /// Writes a key.
+    pub fn put(&mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<()> {
+        self.0.write(key.as_ref(), Some(value.as_ref()))
+    }
+
+    /// Deletes a key, if it is there.
+    pub fn delete(&mut self, key: impl AsRef<[u8]>) -> Result<()> {
+        self.0.write(key.as_ref(), None)
+    }
+
+    /// Commits. A read-only transaction must commit too, to learn that its reads held together.
+    pub async fn commit(mut self) -> Result<Commit> {
+        self.0.run_async(Plain(Coordinator::commit)).await
+    }
+
+    pub(crate) async fn repeat<T, E: From<Error>>(
+        mut self,
+        mut body: impl AsyncFnMut(&mut Self) -> Result<T, E>,
+    ) -> Result<T, E> {
+        loop {
+            let result = body(&mut self).await;
+            let Some(conclusion) = self.0.conclusion(result.is_ok()) else {
+                return result;
+            };
+            let concluded = self.0.run_async(conclusion).await;
+            match self.0.retry(&concluded) {
+                Some(pause) => self.0.run_async(pause).await?,
+                None => return concluded.map_err(E::from).and(result),
+            };
+        }
+    }
+}
+
+impl fmt::Debug for AsyncTransaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("AsyncTransaction").finish_non_exhaustive()
+    }
+}

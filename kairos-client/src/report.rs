@@ -1,0 +1,71 @@
+//! What a client tells of its commits and of itself.
+
+use std::time::Duration;
+
+use crate::Fabric;
+
+/// A successful commit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Commit {
+    /// Its place in the serial order, in nanoseconds on the cluster's timescale.
+    pub timestamp_ns: u64,
+    /// Whether that order agrees with real time, given that clocks kept to their error bounds.
+    pub strict: bool,
+}
+
+/// Counts since the client connected, and the size of its cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Keys read.
+    pub reads: u64,
+    /// Reads served by the cache.
+    pub hits: u64,
+    /// Hits that turned out to be out of date.
+    pub stale_hits: u64,
+    /// Reads that took a server's help.
+    pub server_reads: u64,
+    /// Commits.
+    pub commits: u64,
+    /// Commits that needed no message.
+    pub local_commits: u64,
+    /// Commits refused because a read had changed.
+    pub conflicts: u64,
+    /// Commit attempts that the client repeated by itself, with a new timestamp or route.
+    pub retries: u64,
+    /// Keys in the cache now.
+    pub cache_keys: u64,
+    /// Bytes in the cache now.
+    pub cache_bytes: u64,
+    /// One-sided READs, or copies from shared memory.
+    pub fabric_reads: u64,
+    /// Messages sent.
+    pub fabric_sends: u64,
+    /// Batches handed to the fabric.
+    pub doorbells: u64,
+    /// Completions taken from the fabric.
+    pub completions: u64,
+    /// Bytes sent.
+    pub bytes_sent: u64,
+    /// Bytes fetched by one-sided reads.
+    pub bytes_read: u64,
+}
+
+/// How a client is connected now.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Info {
+    /// The fabric of each open link. There is a link to each worker of each node.
+    pub links: Vec<Fabric>,
+    /// The RDMA device, if a link uses verbs.
+    pub device: Option<String>,
+    /// The clock: `system`, a device or an interface.
+    pub clock: String,
+    /// The bound on the clock's error, if there is one.
+    pub clock_error: Option<Duration>,
+    /// Where that bound comes from, or why there is none.
+    pub clock_reason: String,
+    /// Whether commits are strictly serializable, as opposed to only serializable.
+    pub strict: bool,
+}

@@ -1,0 +1,204 @@
+//! What the blocking and the async transaction have in common.
+
+use std::future::poll_fn;
+use std::sync::MutexGuard;
+use std::time::Duration;
+
+use kairos_core::client::{Coordinator, Failure, Handle};
+
+use crate::engine::Engine;
+use crate::{Client, Commit, Error, Result, Value};
+
+/// An open transaction. Dropping it aborts it, unless its commit is already out.
+pub(crate) struct Session {
+    client: Client,
+    txn: Handle,
+    /// When conflicts stop being retried. The first one sets it.
+    deadline_ns: Option<u64>,
+    /// Why the last step failed, if it did.
+    failure: Option<Error>,
+}
+
+/// One step of the protocol, and what to take from its result.
+pub(crate) trait Step {
+    type Output;
+
+    fn start(&self, coordinator: &mut Coordinator, txn: Handle) -> Result<(), Failure>;
+
+    fn finish(&self, coordinator: &Coordinator, txn: Handle, commit: Commit) -> Self::Output;
+}
+
+/// Reads keys into an array.
+pub(crate) struct GetMany<K, const N: usize>(pub [K; N]);
+/// Reads keys into a vector.
+pub(crate) struct GetAll<'a, K>(pub &'a [K]);
+/// A step that needs only the transaction.
+pub(crate) struct Plain(pub fn(&mut Coordinator, Handle));
+
+fn fetch(
+    keys: &[impl AsRef<[u8]>],
+    coordinator: &mut Coordinator,
+    txn: Handle,
+) -> Result<(), Failure> {
+    keys.iter()
+        .try_for_each(|key| coordinator.want(txn, key.as_ref()))?;
+    coordinator.fetch(txn);
+    Ok(())
+}
+
+fn value(key: &impl AsRef<[u8]>, coordinator: &Coordinator, txn: Handle) -> Option<Value> {
+    coordinator.value(txn, key.as_ref()).cloned().map(Value)
+}
+
+impl<K: AsRef<[u8]>, const N: usize> Step for GetMany<K, N> {
+    type Output = [Option<Value>; N];
+
+    fn start(&self, coordinator: &mut Coordinator, txn: Handle) -> Result<(), Failure> {
+        fetch(&self.0, coordinator, txn)
+    }
+
+    fn finish(&self, coordinator: &Coordinator, txn: Handle, _: Commit) -> Self::Output {
+        self.0.each_ref().map(|key| value(key, coordinator, txn))
+    }
+}
+
+impl<K: AsRef<[u8]>> Step for GetAll<'_, K> {
+    type Output = Vec<Option<Value>>;
+
+    fn start(&self, coordinator: &mut Coordinator, txn: Handle) -> Result<(), Failure> {
+        fetch(self.0, coordinator, txn)
+    }
+
+    fn finish(&self, coordinator: &Coordinator, txn: Handle, _: Commit) -> Self::Output {
+        self.0
+            .iter()
+            .map(|key| value(key, coordinator, txn))
+            .collect()
+    }
+}
+
+impl Step for Plain {
+    type Output = Commit;
+
+    fn start(&self, coordinator: &mut Coordinator, txn: Handle) -> Result<(), Failure> {
+        self.0(coordinator, txn);
+        Ok(())
+    }
+
+    fn finish(&self, _: &Coordinator, _: Handle, commit: Commit) -> Commit {
+        commit
+    }
+}
+
+impl Session {
+    pub fn begin(client: &Client, staleness: Option<Duration>) -> Self {
+        let staleness_ns = staleness.map(|bound| bound.as_nanos().try_into().unwrap_or(u64::MAX));
+        Self {
+            txn: client.shared().lock().coordinator.begin(staleness_ns),
+            client: client.clone(),
+            deadline_ns: None,
+            failure: None,
+        }
+    }
+
+    pub fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        let mut engine = self.client.shared().lock();
+        let written = engine.coordinator.write(self.txn, key, value);
+        written.map_err(|failure| engine.explain(failure))
+    }
+
+    fn start(&self, step: &impl Step) -> Result<MutexGuard<'_, Engine>> {
+        let mut engine = self.client.shared().lock();
+        engine.set_time();
+        match step.start(&mut engine.coordinator, self.txn) {
+            Ok(()) => Ok(engine),
+            Err(failure) => Err(engine.explain(failure)),
+        }
+    }
+
+    fn finish<S: Step>(&self, engine: &Engine, step: &S) -> Result<S::Output> {
+        let result = engine.coordinator.poll(self.txn).expect("the step is over");
+        let commit = result.map_err(|failure| engine.explain(failure))?;
+        let commit = Commit {
+            timestamp_ns: commit.ts.0,
+            strict: commit.strict,
+        };
+        Ok(step.finish(&engine.coordinator, self.txn, commit))
+    }
+
+    fn note<T>(&mut self, result: Result<T>) -> Result<T> {
+        self.failure = result.as_ref().err().cloned();
+        result
+    }
+
+    pub fn run<S: Step>(&mut self, step: S) -> Result<S::Output> {
+        let result = self
+            .start(&step)
+            .and_then(|engine| self.finish(&self.client.shared().wait(engine, self.txn), &step));
+        self.note(result)
+    }
+
+    pub async fn run_async<S: Step>(&mut self, step: S) -> Result<S::Output> {
+        let (this, mut started) = (&*self, false);
+        let waiting = Waiting(this);
+        let result = poll_fn(move |cx| {
+            let shared = this.client.shared();
+            let first = !std::mem::replace(&mut started, true);
+            let engine = if first {
+                let mut engine = this.start(&step)?;
+                shared.begin_wait(&mut engine, this.txn);
+                engine
+            } else {
+                shared.lock()
+            };
+            (shared.poll_wait(engine, this.txn, first, cx))
+                .map(|engine| this.finish(&engine, &step))
+        })
+        .await;
+        std::mem::forget(waiting);
+        self.note(result)
+    }
+
+    /// The step that ends one run of a closure: a commit, or a check of what led it to fail.
+    /// There is none if it failed because the cluster did.
+    pub fn conclusion(&self, succeeded: bool) -> Option<Plain> {
+        match (succeeded, &self.failure) {
+            (true, _) => Some(Plain(Coordinator::commit)),
+            (false, Some(Error::Unavailable(_) | Error::Restarted)) => None,
+            (false, _) => Some(Plain(Coordinator::verify)),
+        }
+    }
+
+    /// The step that prepares another run, if `concluded` calls for one and there is time.
+    pub fn retry(&mut self, concluded: &Result<Commit>) -> Option<Plain> {
+        if *concluded != Err(Error::Conflict) {
+            return None;
+        }
+        let shared = self.client.shared();
+        let now_ns = shared.clock.now().monotonic_ns;
+        let deadline_ns = *self.deadline_ns.get_or_insert(now_ns + shared.timeout_ns);
+        (now_ns < deadline_ns).then_some(Plain(Coordinator::rerun))
+    }
+}
+
+/// Hands the polling on when a future is dropped in the middle of a step.
+struct Waiting<'a>(&'a Session);
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.client.shared().lock().waiters.leave(self.0.txn);
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        let mut engine = self.client.shared().lock();
+        let interrupted = engine.coordinator.poll(self.txn).is_none();
+        engine.coordinator.end(self.txn);
+        if interrupted {
+            // Others may be waiting on what it staged.
+            engine.waiters.leave(self.txn);
+            engine.turn();
+        }
+    }
+}

@@ -1,0 +1,88 @@
+use futures_executor::block_on;
+use futures_util::FutureExt;
+use futures_util::future::try_join_all;
+use kairos_client::Error;
+
+use super::*;
+
+fn transfer(client: &Client, from: &str, to: &str) {
+    let body = |tx: &mut kairos_client::Transaction| {
+        let [source, target] = tx.get_many([from, to])?.map(number);
+        tx.put(from, (source - 1).to_string())?;
+        tx.put(to, (target + 1).to_string())
+    };
+    client.transact(body).unwrap();
+}
+
+#[test]
+fn threads_that_share_a_client_or_have_their_own_lose_no_transfer() {
+    on_each_fabric(|setup| {
+        let (shared, accounts) = (setup.client(), keys(6));
+        std::thread::scope(|scope| {
+            for (from, account) in accounts[1..].iter().enumerate() {
+                let client = if from < 3 {
+                    shared.clone()
+                } else {
+                    setup.client()
+                };
+                scope.spawn(move || (0..100).for_each(|_| transfer(&client, account, "key0")));
+            }
+            for _ in 0..20 {
+                let balances = shared.transact(|tx| tx.get_all(&accounts)).unwrap();
+                assert_eq!(balances.into_iter().map(number).sum::<i64>(), 0);
+            }
+        });
+        assert_eq!(number(shared.get("key0").unwrap()), 500);
+    });
+}
+
+async fn increment(client: Client, key: String) -> Result<(), Error> {
+    let body = async move |tx: &mut kairos_client::AsyncTransaction| {
+        let count = number(tx.get(key.clone()).await?);
+        tx.put(&key, (count + 1).to_string())
+    };
+    client.transact_async(body).await
+}
+
+#[test]
+fn one_thread_keeps_many_transactions_in_flight_and_they_can_move_between_threads() {
+    on_each_fabric(|setup| {
+        let (client, keys) = (setup.client(), keys(50));
+        let all = keys
+            .iter()
+            .cycle()
+            .take(200)
+            .map(|key| increment(client.clone(), key.clone()));
+        let all = try_join_all(all);
+        std::thread::spawn(|| block_on(all))
+            .join()
+            .unwrap()
+            .unwrap();
+        let counts = client.transact(|tx| tx.get_all(&keys)).unwrap();
+        assert!(counts.into_iter().all(|count| number(count) == 4));
+    });
+}
+
+#[test]
+fn a_future_that_is_dropped_or_neglected_holds_nobody_up() {
+    on_each_fabric(|setup| {
+        let client = setup.client();
+        let mut neglected = Box::pin(increment(client.clone(), "a".into()));
+        assert!((&mut neglected).now_or_never().is_none());
+        assert!(
+            increment(client.clone(), "b".into())
+                .now_or_never()
+                .is_none()
+        );
+        block_on(increment(client.clone(), "c".into())).unwrap();
+        block_on(neglected).unwrap();
+
+        let mut tx = client.begin_async();
+        let _ = tx.get("a").now_or_never();
+        assert_eq!(
+            block_on(tx.get_many(["a", "c"])).unwrap().map(number),
+            [1, 1]
+        );
+        block_on(tx.commit()).unwrap();
+    });
+}

@@ -1,0 +1,25 @@
+//! What nodes and clients share on a real host: how a cluster file sets up the fabric and the
+//! clock, and what they say to a node outside the data path. This API is internal to Kairos.
+
+#![forbid(unsafe_code)]
+
+mod bootstrap;
+mod contact;
+mod error;
+mod genesis;
+mod settings;
+mod setup;
+mod status;
+
+pub use bootstrap::bootstrap;
+pub use contact::Contact;
+pub use error::{Error, Result};
+pub use genesis::{Genesis, Shape};
+pub use settings::{fabric_options, now, open_clock};
+pub use setup::{Description, Hello, Question};
+pub use status::{ClockStatus, LinkStatus, NodeStatus, Ops, WorkerStatus};
+
+/// A number that no other process draws.
+pub fn random_id() -> u64 {
+    getrandom::u64().expect("Linux supplies random numbers")
+}

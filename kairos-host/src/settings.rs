@@ -1,0 +1,60 @@
+//! From a cluster file to this host's fabric and clock.
+
+use std::time::Duration;
+
+use kairos_cluster::{Cluster, FabricChoice, Node};
+use kairos_core::types::{Now, Timestamp};
+use kairos_ptp::{Clock, Source};
+use kairos_rdma::{Fabric, Options};
+
+use crate::Result;
+
+/// Enough for the first verdict on a clock, even if each of ptp4l's sockets is silent.
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The fabric settings of a node, or with `None` of a client. They hold no secrets yet.
+pub fn fabric_options(cluster: &Cluster, node: Option<&Node>) -> Options {
+    Options {
+        fabric: match cluster.fabric {
+            FabricChoice::Auto => None,
+            FabricChoice::Verbs => Some(Fabric::Verbs),
+            FabricChoice::Shm => Some(Fabric::Shm),
+            FabricChoice::Tcp => Some(Fabric::Tcp),
+        },
+        device: node
+            .and_then(|node| node.device.clone())
+            .or_else(|| cluster.device.clone()),
+        gid_index: node.and_then(|node| node.gid_index).or(cluster.gid_index),
+        ..Options::default()
+    }
+}
+
+/// Opens the cluster's clock, or `source` in its place, and waits for the first verdict on it.
+pub fn open_clock(cluster: &Cluster, source: Option<&str>) -> Result<Clock> {
+    let source: Source = source.unwrap_or(&cluster.clock.source).parse()?;
+    // Processes that all read one system clock cannot disagree.
+    let shared = source == Source::System && cluster.is_one_host();
+    let clock = Clock::open(&kairos_ptp::Config {
+        source,
+        stated_error: cluster.clock.error.or(shared.then_some(Duration::ZERO)),
+        ptp4l_socket: cluster.clock.ptp4l_socket.clone(),
+        ptp4l_domain: cluster.clock.ptp4l_domain,
+    })?;
+    if clock.now().error_ns.is_none() {
+        clock.wait_settled(SETTLE_TIMEOUT);
+    }
+    Ok(clock)
+}
+
+/// Reads a clock for the protocol.
+#[inline]
+pub fn now(clock: &Clock) -> Now {
+    let reading = clock.now();
+    Now {
+        time: Timestamp(reading.time_ns),
+        monotonic_ns: reading.monotonic_ns,
+        error_ns: reading.error_ns,
+        trusted: reading.trusted,
+        generation: reading.generation,
+    }
+}

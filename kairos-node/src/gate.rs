@@ -1,0 +1,104 @@
+//! Answers those who have proved their role: with a link, an answer or a refusal.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use kairos_host::{ClockStatus, Genesis, Hello, NodeStatus, Question};
+use kairos_rdma::{Request, Role};
+
+use crate::mailbox::Mail;
+use crate::member::Post;
+use crate::node::Shared;
+
+const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub(crate) fn admit(shared: &Arc<Shared>, request: Request) {
+    let answer = match Question::decode(request.payload()) {
+        Ok(Question::Describe) => Ok(shared.describe().encode()),
+        Ok(Question::Status) => Ok(status(shared).encode()),
+        Ok(Question::Bootstrap(genesis)) => bootstrap(shared, request.role(), genesis),
+        Ok(Question::Link(hello)) => match check(shared, request.role(), hello) {
+            Ok(post) => return link(post, hello, request),
+            Err(reason) => Err(reason),
+        },
+        Err(reason) => Err(reason),
+    };
+    match answer {
+        Ok(answer) => request.answer(&answer),
+        Err(reason) => request.refuse(&reason),
+    }
+}
+
+pub(crate) fn status(shared: &Shared) -> NodeStatus {
+    let (answer, answers) = crossbeam_channel::unbounded();
+    for post in shared
+        .member
+        .get()
+        .iter()
+        .flat_map(|member| &member.workers)
+    {
+        post.mailbox.send(Mail::Status(answer.clone()));
+    }
+    drop(answer);
+    let deadline = Instant::now() + STATUS_TIMEOUT;
+    let mut workers: Vec<_> = std::iter::from_fn(|| answers.recv_deadline(deadline).ok()).collect();
+    workers.sort_by_key(|worker| worker.server.site);
+    NodeStatus {
+        description: shared.describe(),
+        pid: std::process::id(),
+        clock: ClockStatus::of(&shared.clock),
+        workers,
+    }
+}
+
+fn bootstrap(shared: &Arc<Shared>, role: Role, genesis: Genesis) -> Result<Vec<u8>, String> {
+    if role != Role::Peer {
+        return Err("a bootstrap needs the peers' secret".into());
+    }
+    let fits = genesis.shape.check(&shared.cluster, "the bootstrap");
+    fits.map_err(|error| error.to_string())?;
+    if genesis.founders.get(shared.index) != Some(&shared.boot) {
+        return Err("the node has restarted since the bootstrap began; try again".into());
+    }
+    let time = genesis.time;
+    shared.join(genesis, time);
+    Ok(shared.describe().encode())
+}
+
+fn check(shared: &Shared, role: Role, hello: Hello) -> Result<&Post, String> {
+    let name = &shared.me().name;
+    let member = (shared.member.get()).ok_or(format!("node {name} belongs to no cluster yet"))?;
+    if hello.incarnation != member.genesis.incarnation {
+        return Err(format!(
+            "node {name} belongs to another incarnation of the cluster"
+        ));
+    }
+    let (ours, theirs) = (shared.clock.status().timescale, hello.timescale);
+    if ours.conflicts_with(theirs) {
+        return Err(format!(
+            "the clock of node {name} counts in {ours} and the dialer's in {theirs}; give the \
+             whole cluster and its clients the same kind of clock"
+        ));
+    }
+    match (role, hello.from) {
+        (Role::Client, None) => {}
+        (Role::Peer, Some(from)) if from < hello.to => {}
+        _ => return Err(format!("a {role} cannot open that link")),
+    }
+    let post = member.post(hello.to);
+    post.ok_or(format!(
+        "this is node {name}; check the addresses in the cluster file"
+    ))
+}
+
+fn link(post: &Post, hello: Hello, request: Request) {
+    let readable = if hello.from.is_none() {
+        &post.regions[..]
+    } else {
+        &[]
+    };
+    match request.accept(&[], readable) {
+        Ok(link) => post.mailbox.send(Mail::Link(link, hello.from)),
+        Err(error) => tracing::debug!(%error, "a link was not set up"),
+    }
+}
