@@ -1,6 +1,5 @@
 //! Following a primary: taking its entries, or its snapshot when the entries are gone.
 
-use super::log::Log;
 use super::snapshot::{Loaded, Loader};
 use super::{Replica, Role, Standing};
 use crate::server::{Env, Notice};
@@ -133,7 +132,7 @@ impl Replica {
             match inbound.loader.load(&mut self.state.shard, chunk.part)? {
                 Loaded::More => {}
                 Loaded::Base(base) => {
-                    self.state.log = Log::after(base);
+                    self.state.log.reset(base);
                     (self.state.commit, self.state.applied) = (base.index, base.index);
                 }
                 Loaded::End(until) => inbound.until = Some(until),

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use crate::types::{Epoch, Position};
 use crate::wire::{Entry, List, Logged, decode, encode};
 
-/// A segment takes entries until it is this long. It is also the size of one append.
+/// A segment takes entries until it is this long, at most. It is also the size of one append.
 const SEGMENT_BYTES: usize = 64 << 10;
 const SPARES_MAX: usize = 64;
 
@@ -25,8 +25,10 @@ impl Segment {
     }
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct Log {
+    /// How much is kept for replicas that lag.
+    keep_bytes: usize,
     /// The last entry that has been dropped.
     base: Position,
     last: Position,
@@ -35,13 +37,20 @@ pub(super) struct Log {
 }
 
 impl Log {
-    /// An empty log that continues from `base`.
-    pub fn after(base: Position) -> Self {
+    pub fn new(keep_bytes: usize) -> Self {
         Self {
-            base,
-            last: base,
-            ..Self::default()
+            keep_bytes,
+            base: Position::default(),
+            last: Position::default(),
+            segments: VecDeque::new(),
+            spares: Vec::new(),
         }
+    }
+
+    /// Empties the log, which then continues from `base`.
+    pub fn reset(&mut self, base: Position) {
+        (self.base, self.last) = (base, base);
+        self.segments.clear();
     }
 
     pub fn base(&self) -> Position {
@@ -101,9 +110,11 @@ impl Log {
             epoch: logged.epoch,
             index: self.last.index + 1,
         };
-        if (self.segments.back()).is_none_or(|segment| segment.bytes.len() >= SEGMENT_BYTES) {
+        // Only whole segments are dropped, so they must be smaller than what is kept.
+        let full_bytes = (self.keep_bytes / 4).clamp(256, SEGMENT_BYTES);
+        if (self.segments.back()).is_none_or(|segment| segment.bytes.len() >= full_bytes) {
             let mut segment = self.spares.pop().unwrap_or_default();
-            segment.bytes.reserve(2 * SEGMENT_BYTES);
+            segment.bytes.reserve(2 * full_bytes);
             (segment.first, segment.offset) = (self.last.index, self.end_offset());
             self.segments.push_back(segment);
         }
@@ -132,10 +143,10 @@ impl Log {
 
     /// Drops the segments that every replica has. Past `keep_bytes` it drops any that is
     /// `applied`, and a replica that still needed it must take a snapshot.
-    pub fn trim(&mut self, applied: u64, everywhere: u64, keep_bytes: usize) {
+    pub fn trim(&mut self, applied: u64, everywhere: u64) {
         while let Some(end) = self.segments.get(1).map(|next| next.first - 1)
             && end <= applied
-            && (end <= everywhere || self.bytes_after(0) > keep_bytes)
+            && (end <= everywhere || self.bytes_after(0) > self.keep_bytes)
         {
             self.base = self.position(end).expect("in the first segment");
             let mut segment = self.segments.pop_front().expect("there are two");
@@ -154,7 +165,7 @@ mod tests {
     use crate::types::Timestamp;
 
     fn log_of(entries: u64) -> Log {
-        let mut log = Log::default();
+        let mut log = Log::new(usize::MAX);
         for index in 1..=entries {
             log.push(&Logged {
                 epoch: Epoch(1 + index / 10_000),
@@ -177,9 +188,10 @@ mod tests {
     #[test]
     fn trimming_waits_for_a_laggard_only_within_its_bound() {
         let mut log = log_of(30_000);
-        log.trim(25_000, 0, usize::MAX);
+        log.trim(25_000, 0);
         assert_eq!(log.base().index, 0);
-        log.trim(25_000, 0, 0);
+        log.keep_bytes = 0;
+        log.trim(25_000, 0);
         assert!((10_000..=25_000).contains(&log.base().index));
         assert_eq!(log.position(log.base().index), Some(log.base()));
         assert_eq!(log.entry(25_001), Entry::Close(Timestamp(25_001)));

@@ -115,7 +115,7 @@ impl Replica {
                 sites,
                 slot: slot.expect("the layout puts a replica here"),
                 promised: Epoch(1),
-                log: Log::default(),
+                log: Log::new(env.config.log_keep_bytes),
                 commit: 0,
                 applied: 0,
             },
@@ -251,7 +251,7 @@ impl Replica {
             let state = &mut self.state;
             let watermark = state.shard.ledger.watermark();
             (state.shard.store).purge(purge_limit.map_or(watermark, |limit| watermark.min(limit)));
-            (state.log).trim(state.applied, everywhere, env.config.log_keep_bytes);
+            state.log.trim(state.applied, everywhere);
         }
     }
 
@@ -261,7 +261,7 @@ impl Replica {
         let inbound = None;
         self.standing = Standing::Rebuilding { vouch, inbound };
         self.role = Role::Backup;
-        self.state.log = Log::default();
+        self.state.log.reset(Position::default());
         (self.state.commit, self.state.applied, self.everywhere) = (0, 0, 0);
     }
 

@@ -233,6 +233,19 @@ impl Server {
         self.env.time
     }
 
+    /// The bytes of an exported region, for a host that has no other view of them.
+    pub fn region(&self, region: u16) -> Option<&[u8]> {
+        let replica = self.replicas.get(usize::from(region))?;
+        Some(replica.state.shard.store.memory())
+    }
+
+    /// A checksum of a shard's state, which takes a scan of it. Whole replicas that have applied
+    /// the same entries have the same one.
+    pub fn digest(&self, shard: ShardId) -> Option<u64> {
+        let replica = self.replicas.iter().find(|r| r.state.id == shard)?;
+        Some(replica.state.shard.digest())
+    }
+
     /// A description for operators.
     pub fn status(&self) -> Status {
         let running = self.posts.iter().filter(|post| post.is_running());

@@ -8,13 +8,16 @@ mod ledger;
 mod tests;
 
 use nohash_hasher::IntMap;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use ledger::Staged;
 pub(crate) use ledger::{Ledger, Outcome};
 
 use crate::store::{Exhausted, Store};
 use crate::types::{IdSet, KeyHash, ShardId, TxnId, ValidatorId};
-use crate::wire::{Bytes, Entry, Found, Grant, List, Malformed, Write, decode, encode};
+use crate::wire::{
+    Bytes, Entry, Found, Grant, List, ListBuffer, Malformed, Stored, Write, decode, encode,
+};
 
 /// Buffers of staged writes are kept for reuse up to this size and number.
 const SPARE_MAX_BYTES: usize = 16 << 10;
@@ -168,6 +171,23 @@ impl Shard {
             self.spares.push(staged.writes);
         }
         Ok(())
+    }
+
+    /// Leaves out tombstones and write gaps, in which replicas may differ.
+    pub fn digest(&self) -> u64 {
+        let (mut bytes, mut records) = (Vec::new(), ListBuffer::default());
+        encode(&self.ledger, &mut bytes);
+        let (mut digest, mut cursor) = (xxh3_64(&bytes), Some(0));
+        while let Some(from) = cursor {
+            cursor = self.store.scan(from, 1 << 20, &mut records);
+            for record in records.list::<Stored>().iter() {
+                if let Some(value) = record.write.value() {
+                    let seed = xxh3_64_with_seed(record.write.key(), record.version.0);
+                    digest ^= xxh3_64_with_seed(value, seed);
+                }
+            }
+        }
+        digest
     }
 
     /// The first part of a snapshot: everything but the records.

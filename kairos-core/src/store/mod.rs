@@ -94,6 +94,10 @@ impl Store {
         self.create_bucket(0, &[], purged);
     }
 
+    pub fn memory(&self) -> &[u8] {
+        &self.memory
+    }
+
     pub fn geometry(&self) -> Geometry {
         self.geometry
     }

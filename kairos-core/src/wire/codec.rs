@@ -1,5 +1,6 @@
 //! Encoding without allocation: borrowed byte strings, and lists that decode as they are walked.
 
+use std::fmt;
 use std::marker::PhantomData;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
@@ -46,8 +47,15 @@ pub fn decode<'a, T: Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Malformed> {
 }
 
 /// A byte string that is encoded in one copy, where serde would walk a slice byte by byte.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 pub struct Bytes<'a>(pub &'a [u8]);
+
+impl fmt::Debug for Bytes<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let start = &self.0[..self.0.len().min(16)];
+        write!(f, "\"{}\" ({} bytes)", start.escape_ascii(), self.0.len())
+    }
+}
 
 impl Serialize for Bytes<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
@@ -64,7 +72,7 @@ pub trait Item<'a>: Serialize + Deserialize<'a> {
 }
 
 /// Encoded items, all of which are known to decode.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(PartialEq, Eq)]
 pub struct List<'a, T> {
     bytes: &'a [u8],
     item: PhantomData<T>,
@@ -77,6 +85,12 @@ impl<T> Clone for List<'_, T> {
 }
 
 impl<T> Copy for List<'_, T> {}
+
+impl<'a, T: Item<'a> + fmt::Debug> fmt::Debug for List<'a, T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.iter()).finish()
+    }
+}
 
 impl<'a, T> List<'a, T> {
     /// Wraps bytes that came from another list of the same items.

@@ -145,13 +145,10 @@ fn the_checker_agrees_with_an_exhaustive_search() {
 }
 
 #[test]
-#[ignore = "a benchmark: run it with --release --nocapture"]
-fn a_million_transactions_are_checked() {
-    let mut history = serial(&mut SmallRng::seed_from_u64(1), 1_000_000, 64);
+fn one_stale_read_is_found_in_a_long_history() {
+    let mut history = serial(&mut SmallRng::seed_from_u64(1), 20_000, 64);
     for clean in [true, false] {
-        let start = std::time::Instant::now();
         assert_eq!(check(&history).is_empty(), clean);
-        println!("clean: {clean}, checked in {:?}", start.elapsed());
         // Real time now ties the whole history into one knot.
         let ops = vec![Op::Read {
             key: 0,

@@ -1,0 +1,139 @@
+//! One seed's run: a random cluster does random work under random faults, and then must recover.
+
+mod faults;
+mod lists;
+mod shape;
+mod verdict;
+mod workload;
+
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use kairos_core::types::{MILLISECOND, SECOND};
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+use serde::Serialize;
+
+use crate::world::{Host, Tracer, World};
+use faults::Faults;
+use shape::Shape;
+use workload::{Goal, Workload};
+
+/// How long each stage of the recovery may take. Stragglers from a storm take up to 4 s of it.
+const RECOVERY_NS: u64 = 15 * SECOND;
+
+/// What came of one run, or of several.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Report {
+    /// The seeds that were run.
+    pub runs: u64,
+    /// The transactions that committed.
+    pub commits: u64,
+    /// What went wrong. Each begins with its seed.
+    pub violations: Vec<String>,
+    /// How often each fault was injected, and each path of interest taken.
+    pub counts: BTreeMap<&'static str, u64>,
+}
+
+impl Report {
+    /// Adds another report to this one.
+    pub fn merge(&mut self, other: Self) {
+        self.runs += other.runs;
+        self.commits += other.commits;
+        self.violations.extend(other.violations);
+        for (name, count) in other.counts {
+            *self.counts.entry(name).or_default() += count;
+        }
+    }
+
+    fn violate(&mut self, what: String) {
+        self.violations.push(what);
+    }
+}
+
+/// Runs one seed. The same seed always gives the same report.
+pub fn run(seed: u64) -> Report {
+    guard(seed, None)
+}
+
+/// Runs one seed as [`run`] does, and gives `line` every message, fault and outcome.
+pub fn run_traced(seed: u64, line: impl FnMut(&str) + 'static) -> Report {
+    guard(seed, Some(Box::new(line)))
+}
+
+fn guard(seed: u64, tracer: Option<Tracer>) -> Report {
+    let mut report = Report {
+        runs: 1,
+        ..Report::default()
+    };
+    if let Err(panic) = catch_unwind(AssertUnwindSafe(|| simulate(seed, tracer, &mut report))) {
+        let text = panic.downcast_ref::<String>().map(String::as_str);
+        let text = text.or(panic.downcast_ref::<&str>().copied());
+        report.violate(format!("a panic: {}", text.unwrap_or("no message")));
+    }
+    for violation in &mut report.violations {
+        *violation = format!("seed {seed}: {violation}");
+    }
+    report
+}
+
+fn simulate(seed: u64, tracer: Option<Tracer>, report: &mut Report) {
+    let mut rng = SmallRng::seed_from_u64(seed);
+    let shape = Shape::choose(&mut rng);
+    let world = &mut World::new(shape.setup.clone(), rng.random());
+    world.tracer = tracer;
+    world.trace(format_args!("{shape:?}"));
+    world.network.weather = shape.calm;
+    for node in 0..shape.setup.nodes.len() {
+        *world.clock(Host::Node(node)) = shape.sound_clock(&mut rng);
+    }
+    let workload = &mut Workload::new(shape.clone());
+    (0..shape.clients).for_each(|_| workload.add_client(world));
+
+    let mut faults = Faults::new(shape.clone(), world);
+    while world.now_ns() < shape.stormy_ns {
+        match world.next(faults.due_ns().min(shape.stormy_ns)) {
+            Some(happening) => workload.handle(world, happening, report),
+            None => faults.act(world, workload),
+        }
+    }
+    faults.mend(world, workload, u64::MAX);
+    match recover(world, workload, report) {
+        Ok(()) => verdict::check_agreement(world, report),
+        Err(why) => report.violate(format!("no progress once the faults had stopped: {why}")),
+    }
+    workload.close();
+    verdict::check_history(workload, report);
+
+    report.counts = std::mem::take(&mut world.counts);
+    let clients = (0..workload.clock_changes.len()).map(|client| world.client(client).stats());
+    for stats in clients {
+        *report.counts.entry("cache_hits").or_default() += stats.hits;
+        *report.counts.entry("cache_hits_stale").or_default() += stats.stale_hits;
+    }
+}
+
+fn recover(world: &mut World, workload: &mut Workload, report: &mut Report) -> Result<(), String> {
+    for goal in [Goal::Append(world.now_ns()), Goal::Audit] {
+        workload.set_goal(world, goal);
+        let until_ns = world.now_ns() + RECOVERY_NS;
+        loop {
+            let Some(client) = workload.laggards().next() else {
+                break;
+            };
+            let Some(happening) = world.next(until_ns) else {
+                let unrest = verdict::unrest(world).unwrap_or("the shards look well".into());
+                return Err(format!("client {client} cannot commit; {unrest}"));
+            };
+            workload.handle(world, happening, report);
+        }
+    }
+    let until_ns = world.now_ns() + RECOVERY_NS;
+    while let Some(unrest) = verdict::unrest(world) {
+        if world.now_ns() >= until_ns {
+            return Err(unrest);
+        }
+        world.run_for(50 * MILLISECOND);
+    }
+    Ok(())
+}

@@ -1,0 +1,128 @@
+//! What a seed chooses before its run begins.
+
+use std::sync::Arc;
+
+use kairos_core::client::{self, Reach};
+use kairos_core::layout::NodeShape;
+use kairos_core::lease::{Ideal, LeasePolicy, Naive};
+use kairos_core::server::Failover;
+use kairos_core::types::{MICROSECOND, MILLISECOND, SECOND};
+use rand::Rng;
+use rand::rngs::SmallRng;
+
+use crate::world::{Clock, Setup, Weather};
+
+pub(super) fn pick<T: Clone>(rng: &mut SmallRng, among: &[T]) -> T {
+    among[rng.random_range(0..among.len())].clone()
+}
+
+/// A duration up to `max_ns` in which each of the top few orders of magnitude is as likely.
+pub(super) fn span(rng: &mut SmallRng, max_ns: u64) -> u64 {
+    let limit_ns = max_ns >> rng.random_range(0..8);
+    rng.random_range(limit_ns / 2..=limit_ns)
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Shape {
+    pub setup: Setup,
+    /// The network while it has no fault.
+    pub calm: Weather,
+    pub clients: usize,
+    /// How many transactions each client runs at once.
+    pub lanes: usize,
+    /// How many lists are in use at a time.
+    pub lists: u64,
+    pub large_values: bool,
+    /// The share of transactions that only read.
+    pub read_only: f64,
+    /// The bound of those among them that allow staleness.
+    pub staleness_ns: Option<u64>,
+    /// The error that sound clocks claim.
+    error_ns: Option<u64>,
+    /// Work comes in bursts this far apart, so that it meets both contention and long silences.
+    pub burst_ns: u64,
+    /// How long faults go on.
+    pub stormy_ns: u64,
+}
+
+impl Shape {
+    pub fn choose(rng: &mut SmallRng) -> Self {
+        let replicas = pick(rng, &[1, 2, 3, 3, 3, 3, 5]);
+        let node = |rng: &mut SmallRng, storage| NodeShape {
+            workers: pick(rng, &[1, 1, 1, 1, 2]),
+            storage,
+            validator: !storage || rng.random_bool(0.8),
+        };
+        let storing = replicas + pick(rng, &[0, 0, 1]);
+        let mut nodes: Vec<_> = (0..storing).map(|_| node(rng, true)).collect();
+        nodes.extend((0..pick(rng, &[0, 0, 0, 1, 2])).map(|_| node(rng, false)));
+        let validating = nodes.iter().any(|node| node.validator);
+        let mut setup = Setup {
+            shards: rng.random_range(1..=4),
+            replicas,
+            validators: pick(rng, &[0, 0, 1, 2, 3, 5]) * u16::from(validating),
+            latency_ns: pick(rng, &[2, 20, 100, 500, 2_000]) * MICROSECOND,
+            nodes,
+            ..Setup::default()
+        };
+        let server = &mut setup.server;
+        server.failover = match rng.random_bool(0.8) {
+            true => Failover::Registry,
+            false => Failover::Off,
+        };
+        server.failure_timeout_ns = pick(rng, &[150, 400, 400]) * MILLISECOND;
+        server.validator_keys = pick(rng, &[1, 14, 1_024]);
+        server.log_keep_bytes = pick(rng, &[0, 2 << 10, 32 << 20]);
+        server.chunk_bytes = pick(rng, &[100, 1 << 10, 256 << 10]);
+        let staleness_ns = pick(rng, &[5, 50, 500]) * MILLISECOND;
+        let error_ns = pick(rng, &[0, 1, 400, 400, 5_000]) * MICROSECOND;
+        Self {
+            calm: Weather {
+                latency_ns: setup.latency_ns,
+                jitter_ns: setup.latency_ns * pick(rng, &[0, 1, 4]),
+                tearing: 0.05,
+                ..Weather::default()
+            },
+            clients: rng.random_range(2..=5),
+            lanes: pick(rng, &[1, 1, 2]),
+            lists: pick(rng, &[2, 4, 8, 24]),
+            large_values: rng.random_bool(0.1),
+            read_only: pick(rng, &[0.2, 0.5, 0.8]),
+            staleness_ns: rng.random_bool(0.4).then_some(staleness_ns),
+            error_ns: rng.random_bool(0.9).then_some(error_ns),
+            burst_ns: pick(rng, &[60, 150, 300]) * MILLISECOND,
+            stormy_ns: pick(rng, &[2, 3, 3, 6]) * SECOND,
+            setup,
+        }
+    }
+
+    /// A clock that is skewed, but no further than it says. The extremes are the likeliest.
+    pub fn sound_clock(&self, rng: &mut SmallRng) -> Clock {
+        let bound_ns = self.error_ns.unwrap_or(10 * MILLISECOND) as i64;
+        let within_ns = rng.random_range(-bound_ns..=bound_ns);
+        Clock {
+            offset_ns: pick(rng, &[-bound_ns, within_ns, bound_ns]),
+            error_ns: self.error_ns,
+            ..Clock::default()
+        }
+    }
+
+    pub fn client(&self, rng: &mut SmallRng) -> (client::Config, Reach, Clock) {
+        let policies: [Option<Arc<dyn LeasePolicy>>; 3] =
+            [None, Some(Arc::new(Ideal)), Some(Arc::new(Naive))];
+        let config = client::Config {
+            policy: pick(rng, &policies),
+            cache_bytes: pick(rng, &[1 << 10, 256 << 10]),
+            addresses: pick(rng, &[1, 256]),
+            timeout_ns: pick(rng, &[1, 5]) * SECOND,
+            retry_ns: pick(rng, &[50, 500]) * MILLISECOND,
+            ..client::Config::new(rng.random())
+        };
+        let clock = Clock {
+            uptime_ns: rng.random_range(0..1_000 * SECOND),
+            ..self.sound_clock(rng)
+        };
+        let reach = pick(rng, &[Reach::Messages, Reach::Memory, Reach::Memory]);
+        (config, reach, clock)
+    }
+}

@@ -1,0 +1,66 @@
+//! What must hold of a cluster at rest, and of the history that led there.
+
+use std::collections::BTreeMap;
+
+use super::Report;
+use super::workload::Workload;
+use crate::history::{self, Op, Outcome};
+use crate::world::World;
+
+/// Why the cluster has not come to rest, if it has not.
+pub(super) fn unrest(world: &World) -> Option<String> {
+    world.layout().shards().find_map(|shard| {
+        let replicas: Vec<_> = world.replicas(shard).into_iter().flatten().collect();
+        let fault = if replicas.iter().any(|replica| !replica.whole) {
+            "a replica is not whole"
+        } else if replicas.iter().filter(|replica| replica.leading).count() != 1 {
+            "it has no single primary"
+        } else if replicas.iter().any(|replica| replica.staged > 0) {
+            "a write stays staged"
+        } else if replicas.iter().any(|r| r.applied != replicas[0].applied) {
+            "a replica lags"
+        } else {
+            return None;
+        };
+        Some(format!("shard {shard}: {fault}: {replicas:?}"))
+    })
+}
+
+/// At rest, the replicas of a shard hold the same.
+pub(super) fn check_agreement(world: &World, report: &mut Report) {
+    for shard in world.layout().shards() {
+        let sites = world.layout().replicas(shard).iter();
+        let digests: Vec<_> = (sites.map(|&site| world.server(site)?.digest(shard))).collect();
+        if digests.iter().any(|d| d.is_none() || *d != digests[0]) {
+            report.violate(format!("the replicas of shard {shard} differ"));
+        }
+    }
+}
+
+pub(super) fn check_history(workload: &Workload, report: &mut Report) {
+    let history = &workload.history;
+    for violation in history::check(history) {
+        report.violate(violation.explain(history));
+    }
+    // When each append that real time binds was acknowledged, by list.
+    let mut appends = BTreeMap::<u64, Vec<(u64, u64)>>::new();
+    for txn in &history.transactions {
+        let bound = txn.real_time && txn.outcome == Outcome::Committed;
+        for op in txn.ops.iter().filter(|_| bound) {
+            if let &Op::Append { key, element } = op {
+                appends.entry(key).or_default().push((txn.end_ns, element));
+            }
+        }
+    }
+    for stale in &workload.stale {
+        let txn = &history.transactions[stale.at];
+        let too_old = txn.ops.iter().any(|op| match op {
+            Op::Read { key, list } => (appends.get(key).into_iter().flatten())
+                .any(|(end_ns, element)| *end_ns <= stale.bound_ns && !list.contains(element)),
+            Op::Append { .. } => false,
+        });
+        if too_old {
+            report.violate(format!("T{} is older than its bound: {txn}", stale.at));
+        }
+    }
+}

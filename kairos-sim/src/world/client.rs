@@ -1,0 +1,72 @@
+//! Hosting coordinators.
+
+use kairos_core::client::{Config, Coordinator, Reach};
+use kairos_core::outbox::Peer;
+use kairos_core::types::ClientId;
+
+use super::{Body, Clock, Event, Happening, Host, Machine, Packet, World};
+
+pub(super) struct Client {
+    coordinator: Coordinator,
+    /// What its links can do while they are up.
+    pub reach: Reach,
+    pub timer_ns: u64,
+}
+
+impl World {
+    /// Starts a client, which soon has links to the live nodes. Clients are numbered from zero.
+    pub fn add_client(&mut self, config: Config, reach: Reach, clock: Clock) -> usize {
+        let client = self.clients.len();
+        self.machines.push(Machine {
+            clock,
+            ..Machine::default()
+        });
+        self.clients.push(Client {
+            coordinator: Coordinator::new(config, self.layout.clone(), clock.read(self.now_ns)),
+            reach,
+            timer_ns: 0,
+        });
+        for site in self.layout.sites() {
+            if self.is_up(self.layout.locate(site).0) {
+                let peer = Peer::Client(ClientId(client as u64));
+                self.schedule(0, Event::Link(peer, site, reach));
+            }
+        }
+        client
+    }
+
+    /// Ends a client without warning. What it has sent still arrives.
+    pub fn kill_client(&mut self, client: usize) {
+        let machine = self.machine(Host::Client(client));
+        (machine.dead, machine.backlog) = (true, None);
+    }
+
+    /// A client's state.
+    pub fn client(&self, client: usize) -> &Coordinator {
+        &self.clients[client].coordinator
+    }
+
+    /// Lets the application act on a client now, and sends what comes of it.
+    pub fn with_client<T>(&mut self, client: usize, act: impl FnOnce(&mut Coordinator) -> T) -> T {
+        let (from, now_ns) = (Peer::Client(ClientId(client as u64)), self.now_ns);
+        let now = self.clock(Host::Client(client)).read(now_ns);
+        let coordinator = &mut self.clients[client].coordinator;
+        coordinator.set_time(now);
+        let result = act(coordinator);
+        coordinator.advance();
+
+        let (mut sends, mut reads) = (Vec::new(), Vec::new());
+        coordinator.drain(|out| sends.push((out.to, Body::Message(out.bytes.to_vec()))));
+        coordinator.drain_memory_reads(&mut reads);
+        let reads = (reads.into_iter()).map(|r| (Peer::Site(r.site), Body::Read(r, Vec::new())));
+        let finished = coordinator.drain_finished();
+        (self.happenings).extend(finished.map(|txn| Happening::Finished(client, txn)));
+        if let Some(idle_ns) = coordinator.idle_ns() {
+            self.wake_within(from, idle_ns);
+        }
+        for (to, body) in sends.into_iter().chain(reads) {
+            self.send(Packet { from, to, body });
+        }
+        result
+    }
+}

@@ -1,0 +1,349 @@
+//! Real servers and coordinators, with simulated clocks, network and registry.
+//!
+//! All that happens is an event in one queue, and all chance comes from one seeded generator, so
+//! the same calls give the same run. The world injects no fault and runs no workload by itself.
+
+mod client;
+mod clock;
+mod network;
+mod node;
+mod registry;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt;
+
+use kairos_core::client::{Handle, Reach};
+use kairos_core::layout::{Layout, NodeShape};
+use kairos_core::outbox::Peer;
+use kairos_core::server::{self, Control, ControlAnswer};
+use kairos_core::types::{MICROSECOND, SiteId};
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+
+use client::Client;
+pub use clock::{Clock, ORIGIN};
+pub use network::{Body, Network, Packet, Weather};
+use node::Site;
+pub use registry::{Health, Registry};
+
+/// The cluster that a world holds.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    /// The nodes.
+    pub nodes: Vec<NodeShape>,
+    /// The number of shards.
+    pub shards: u16,
+    /// The replicas of each.
+    pub replicas: u8,
+    /// The number of validators. With none, the primaries validate.
+    pub validators: u16,
+    /// The size of each replica's region.
+    pub region_bytes: usize,
+    /// Every site's settings, apart from those that name it and its life.
+    pub server: server::Config,
+    /// One way through the network.
+    pub latency_ns: u64,
+}
+
+impl Default for Setup {
+    /// Three nodes, each with a primary, two backups and a validator.
+    fn default() -> Self {
+        let node = NodeShape {
+            workers: 1,
+            storage: true,
+            validator: true,
+        };
+        Self {
+            nodes: vec![node; 3],
+            shards: 3,
+            replicas: 3,
+            validators: 3,
+            // Allocators map a block this large afresh, so only the pages in use cost anything.
+            region_bytes: 64 << 20,
+            server: server::Config {
+                validator_keys: 4_096,
+                ..server::Config::new(SiteId(0), 0, ORIGIN)
+            },
+            latency_ns: 10 * MICROSECOND,
+        }
+    }
+}
+
+/// A machine: the unit that has a clock, and that pauses, dies or is cut off.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Host {
+    /// A node, with all its sites.
+    Node(usize),
+    /// A client.
+    Client(usize),
+}
+
+/// Something for the world's user to act on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Happening {
+    /// A step of this client's transaction has ended.
+    Finished(usize, Handle),
+    /// An alarm from [`World::set_alarm`] has rung.
+    Alarm(u64),
+}
+
+enum Event {
+    Arrive(Packet),
+    Timer(Peer),
+    /// The first learns that its link to the site has opened or closed.
+    Link(Peer, SiteId, Reach),
+    /// A site's request, made in the life with this boot number, reaches the registry.
+    Ask(SiteId, u64, Control),
+    Answer(SiteId, u64, Control, ControlAnswer),
+    Alarm(Option<Host>, u64),
+}
+
+#[derive(Default)]
+struct Machine {
+    clock: Clock,
+    dead: bool,
+    /// While it is paused, the events that wait for it.
+    backlog: Option<Vec<Event>>,
+}
+
+/// Takes the lines of a trace.
+pub type Tracer = Box<dyn FnMut(&str)>;
+
+/// A cluster and its clients in virtual time.
+pub struct World {
+    /// The source of all chance.
+    pub rng: SmallRng,
+    /// The links.
+    pub network: Network,
+    /// The registry.
+    pub registry: Registry,
+    /// How often each kind of thing has happened.
+    pub counts: BTreeMap<&'static str, u64>,
+    /// Is told of every event.
+    pub tracer: Option<Tracer>,
+    setup: Setup,
+    layout: Layout,
+    now_ns: u64,
+    /// By time, and then in the order of scheduling.
+    queue: BTreeMap<(u64, u64), Event>,
+    scheduled: u64,
+    /// The nodes, and then the clients.
+    machines: Vec<Machine>,
+    sites: Vec<Site>,
+    clients: Vec<Client>,
+    happenings: VecDeque<Happening>,
+}
+
+impl World {
+    /// Bootstraps a cluster, with no clients. Panics if `setup` cannot be laid out.
+    pub fn new(setup: Setup, seed: u64) -> Self {
+        let mut rng = SmallRng::seed_from_u64(seed);
+        let mut network = Network::default();
+        network.weather.latency_ns = setup.latency_ns;
+        let mut world = Self {
+            layout: lay_out(&setup, rng.random()),
+            rng,
+            network,
+            registry: Registry::new(setup.shards, 20 * setup.latency_ns),
+            counts: BTreeMap::new(),
+            tracer: None,
+            now_ns: 0,
+            queue: BTreeMap::new(),
+            scheduled: 0,
+            machines: setup.nodes.iter().map(|_| Machine::default()).collect(),
+            sites: Vec::new(),
+            clients: Vec::new(),
+            happenings: VecDeque::new(),
+            setup,
+        };
+        world.found_sites();
+        world
+    }
+
+    /// The true time since the world began.
+    pub fn now_ns(&self) -> u64 {
+        self.now_ns
+    }
+
+    /// Where keys and roles live.
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    /// Has [`World::next`] return `token` after a delay. An alarm on a host waits while that is
+    /// paused, and dies with it.
+    pub fn set_alarm(&mut self, host: Option<Host>, delay_ns: u64, token: u64) {
+        self.schedule(delay_ns, Event::Alarm(host, token));
+    }
+
+    /// Runs until something happens, or else up to `until_ns`.
+    pub fn next(&mut self, until_ns: u64) -> Option<Happening> {
+        while self.happenings.is_empty() {
+            let due = self.queue.first_entry();
+            let Some(entry) = due.filter(|entry| entry.key().0 <= until_ns) else {
+                self.now_ns = self.now_ns.max(until_ns);
+                break;
+            };
+            self.now_ns = entry.key().0;
+            let event = entry.remove();
+            self.dispatch(event);
+        }
+        self.happenings.pop_front()
+    }
+
+    /// Lets time pass, ignoring what happens.
+    pub fn run_for(&mut self, duration_ns: u64) {
+        let until_ns = self.now_ns + duration_ns;
+        while self.next(until_ns).is_some() {}
+    }
+
+    /// A host's clock.
+    pub fn clock(&mut self, host: Host) -> &mut Clock {
+        &mut self.machine(host).clock
+    }
+
+    /// Stops a host's process. Its memory can still be read.
+    pub fn pause(&mut self, host: Host) {
+        self.machine(host).backlog.get_or_insert_default();
+    }
+
+    /// Lets a paused host go on, with all that has reached it meanwhile.
+    pub fn resume(&mut self, host: Host) {
+        for event in self.machine(host).backlog.take().unwrap_or_default() {
+            self.schedule(0, event);
+        }
+    }
+
+    /// Adds one to a count.
+    pub fn count(&mut self, name: &'static str) {
+        *self.counts.entry(name).or_default() += 1;
+    }
+
+    /// Adds a line to the trace, if there is one.
+    pub fn trace(&mut self, line: fmt::Arguments<'_>) {
+        if let Some(tracer) = &mut self.tracer {
+            tracer(&format!("{:>13.6} ms  {line}", self.now_ns as f64 / 1e6));
+        }
+    }
+
+    /// The machine at one end of a link.
+    pub fn host_of(&self, peer: Peer) -> Host {
+        match peer {
+            Peer::Site(site) => Host::Node(self.layout.locate(site).0),
+            Peer::Client(client) => Host::Client(client.0 as usize),
+        }
+    }
+
+    fn machine(&mut self, host: Host) -> &mut Machine {
+        match host {
+            Host::Node(node) => &mut self.machines[node],
+            Host::Client(client) => &mut self.machines[self.setup.nodes.len() + client],
+        }
+    }
+
+    fn schedule(&mut self, delay_ns: u64, event: Event) {
+        self.scheduled += 1;
+        (self.queue).insert((self.now_ns + delay_ns, self.scheduled), event);
+    }
+
+    fn timer_ns(&mut self, peer: Peer) -> &mut u64 {
+        match peer {
+            Peer::Site(site) => &mut self.sites[usize::from(site.0)].timer_ns,
+            Peer::Client(client) => &mut self.clients[client.0 as usize].timer_ns,
+        }
+    }
+
+    /// Makes sure that `peer` has a round within `idle_ns`. No round takes no time at all.
+    fn wake_within(&mut self, peer: Peer, idle_ns: u64) {
+        let (now_ns, idle_ns) = (self.now_ns, idle_ns.max(100));
+        let timer_ns = self.timer_ns(peer);
+        if *timer_ns <= now_ns || now_ns + idle_ns < *timer_ns {
+            *timer_ns = now_ns + idle_ns;
+            self.schedule(idle_ns, Event::Timer(peer));
+        }
+    }
+
+    /// The host whose process must be running for `event` to take place.
+    fn needs(&self, event: &Event) -> Option<Host> {
+        match *event {
+            Event::Arrive(ref packet) => {
+                (!matches!(packet.body, Body::Read(..))).then(|| self.host_of(packet.to))
+            }
+            Event::Timer(peer) | Event::Link(peer, ..) => Some(self.host_of(peer)),
+            Event::Answer(site, ..) => Some(self.host_of(Peer::Site(site))),
+            Event::Alarm(host, _) => host,
+            Event::Ask(..) => None,
+        }
+    }
+
+    fn dispatch(&mut self, event: Event) {
+        if let Some(host) = self.needs(&event) {
+            let machine = self.machine(host);
+            if machine.dead {
+                return;
+            }
+            if let Some(backlog) = &mut machine.backlog {
+                return backlog.push(event);
+            }
+        }
+        match event {
+            Event::Arrive(packet) => self.deliver(packet),
+            Event::Timer(peer) if *self.timer_ns(peer) > self.now_ns => {}
+            Event::Timer(Peer::Site(site)) => self.round(site, |_| {}),
+            Event::Timer(Peer::Client(client)) => self.with_client(client.0 as usize, |_| {}),
+            Event::Link(Peer::Site(site), other, Reach::Down) => {
+                self.round(site, |server| server.handle_site_lost(other));
+            }
+            Event::Link(Peer::Site(site), ..) => {
+                self.round(site, |server| server.handle_site_connected());
+            }
+            Event::Link(Peer::Client(client), site, reach) => {
+                self.with_client(client.0 as usize, |client| client.handle_link(site, reach));
+            }
+            Event::Ask(site, boot, request) => {
+                let answer = self.registry.serve(request);
+                self.trace(format_args!("site {site} asks {request:?}: {answer:?}"));
+                let event = Event::Answer(site, boot, request, answer);
+                self.schedule(self.registry.latency_ns, event);
+            }
+            Event::Answer(site, boot, request, answer) => {
+                if self.sites[usize::from(site.0)].boot == boot {
+                    self.round(site, |server| server.handle_control(request, answer));
+                }
+            }
+            Event::Alarm(_, token) => self.happenings.push_back(Happening::Alarm(token)),
+        }
+    }
+
+    fn deliver(&mut self, packet: Packet) {
+        self.trace(format_args!("{packet}"));
+        match (packet.from, packet.to, packet.body) {
+            (from, _, Body::Read(read, copied)) => self.read_memory(from, read, copied),
+            (from, Peer::Site(site), Body::Message(bytes)) => self.round(site, |server| {
+                server
+                    .handle(from, &bytes)
+                    .expect("members send no garbage");
+            }),
+            (Peer::Site(site), Peer::Client(client), Body::Message(bytes)) => {
+                let handled = self.with_client(client.0 as usize, |c| c.handle(site, &bytes));
+                handled.expect("members send no garbage");
+            }
+            (_, Peer::Client(client), Body::Copied(token, bytes)) => {
+                self.with_client(client.0 as usize, |client| {
+                    client.handle_memory(token, bytes.as_deref());
+                });
+            }
+            _ => unreachable!("clients talk only to sites, and only clients read memory"),
+        }
+    }
+}
+
+fn lay_out(setup: &Setup, incarnation: u64) -> Layout {
+    let Setup {
+        shards,
+        replicas,
+        validators,
+        ..
+    } = *setup;
+    Layout::new(incarnation, &setup.nodes, shards, replicas, validators).expect("a sound setup")
+}
