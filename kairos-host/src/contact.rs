@@ -103,20 +103,13 @@ impl Contact {
                 Err(error) => errors.push(error),
             }
         }
-        if let Some(at) = errors.iter().position(Error::is_permanent) {
-            return Err(errors.swap_remove(at));
-        }
-        let causes: Vec<_> = errors.iter().take(3).map(Error::to_string).collect();
-        Err(Error::NotReady(match waiting {
-            Some(name) => format!(
+        match waiting {
+            Some(name) if !errors.iter().any(Error::is_permanent) => Err(Error::NotReady(format!(
                 "node {name} is running but belongs to no cluster yet; once every node is up, \
                  run `kairos bootstrap`"
-            ),
-            None => format!(
-                "the cluster is unreachable ({}); start it with `kairos up` or `kairos node`",
-                causes.join("; ")
-            ),
-        }))
+            ))),
+            _ => Err(unreachable(errors)),
+        }
     }
 
     /// Opens a link to one of a node's workers.
@@ -158,6 +151,18 @@ impl Contact {
                 .collect()
         })
     }
+}
+
+/// Sums up why no node answered.
+pub(crate) fn unreachable(mut errors: Vec<Error>) -> Error {
+    if let Some(at) = errors.iter().position(Error::is_permanent) {
+        return errors.swap_remove(at);
+    }
+    let causes: Vec<_> = errors.iter().take(3).map(Error::to_string).collect();
+    Error::NotReady(format!(
+        "the cluster is unreachable ({}); start it with `kairos up` or `kairos node`",
+        causes.join("; ")
+    ))
 }
 
 /// Tries each address of a host until one is reachable.

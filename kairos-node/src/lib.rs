@@ -11,13 +11,17 @@ mod cores;
 mod dialer;
 mod ends;
 mod error;
+mod fleet;
 mod gate;
 mod local;
 mod mailbox;
 mod member;
 mod node;
+mod recipe;
 mod worker;
 
 pub use error::{Error, Result};
+pub use fleet::Fleet;
 pub use local::LocalCluster;
 pub use node::Node;
+pub use recipe::Recipe;

@@ -1,11 +1,10 @@
 //! A whole cluster inside one process, for tests and examples.
 
-use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 
 use kairos_cluster::{CLUSTER_FILE, Cluster, Control};
 
-use crate::{Error, Node, Result};
+use crate::{Error, Node, Result, recipe};
 
 /// Nodes on free loopback ports. Dropping it stops them.
 pub struct LocalCluster {
@@ -20,17 +19,7 @@ impl LocalCluster {
     /// Starts and bootstraps `nodes` small nodes, with their files in `dir`. `adjust` can change
     /// the settings first.
     pub fn start(dir: &Path, nodes: usize, adjust: impl FnOnce(&mut Cluster)) -> Result<Self> {
-        let (mut sockets, mut members) = (Vec::new(), Vec::new());
-        for number in 1..=nodes {
-            let socket = TcpListener::bind("127.0.0.1:0");
-            let bound = socket.and_then(|socket| Ok((socket.local_addr()?, socket)));
-            let (address, socket) = bound.map_err(|cause| Error::Os("find a free port", cause))?;
-            members.push(kairos_cluster::Node::new(
-                format!("n{number}"),
-                address.to_string().parse()?,
-            ));
-            sockets.push(socket);
-        }
+        let (members, sockets) = recipe::loopback_nodes(nodes)?;
         let mut cluster = Cluster::new(members);
         cluster.memory = 192 << 20;
         cluster.control = Control::File(dir.join("control"));

@@ -1,0 +1,113 @@
+//! The `kairos` command: argument parsing and printing.
+
+#![forbid(unsafe_code)]
+
+mod context;
+mod init;
+mod keys;
+mod lease;
+mod logging;
+mod node;
+mod shell;
+mod status;
+mod text;
+mod up;
+
+use std::process::ExitCode;
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use context::{Answer, Context};
+
+/// A serializable, sharded, replicated key-value store with microsecond transactions.
+#[derive(Parser)]
+#[command(name = "kairos", version, after_help = AFTER_HELP)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    context: Context,
+    #[command(flatten)]
+    logging: logging::Flags,
+}
+
+const AFTER_HELP: &str = "\
+Exit status: 0 done; 1 a negative answer (no such key, a failed check); 2 any other error.
+Durations and sizes take units (160us, 1.5s, 2GiB), and counts take 20M.";
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a local cluster in the foreground
+    Up(up::Flags),
+    /// Run one node of a cluster
+    Node(node::Flags),
+    /// Found an empty cluster on nodes that are running and belong to none
+    Bootstrap(node::BootstrapFlags),
+    /// Write a commented cluster file for a list of hosts
+    Init(init::Flags),
+    /// Print a key's value
+    Get(keys::Key),
+    /// Write a key
+    Put(keys::Put),
+    /// Delete a key
+    Del(keys::Key),
+    /// Run transactions interactively, or from standard input
+    Shell(context::ClientFlags),
+    /// Show the nodes, shards and validators
+    Status,
+    /// Compute the ideal lease for a key
+    Lease(lease::Flags),
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
+}
+
+fn run(command: Command, context: &Context, logging: &logging::Flags) -> anyhow::Result<Answer> {
+    match command {
+        Command::Up(flags) => up::run(context, &flags, logging),
+        Command::Node(flags) => node::run(context, &flags),
+        Command::Bootstrap(flags) => node::bootstrap(context, &flags),
+        Command::Init(flags) => init::run(context, &flags),
+        Command::Get(flags) => keys::get(context, &flags),
+        Command::Put(flags) => keys::put(context, &flags),
+        Command::Del(flags) => keys::delete(context, &flags),
+        Command::Shell(flags) => shell::run(&context.connect(&flags)?),
+        Command::Status => status::run(context),
+        Command::Lease(flags) => lease::run(context, &flags),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "kairos", &mut script);
+            context::write_out(&script).map(|()| Answer::Yes)
+        }
+    }
+}
+
+fn main() -> ExitCode {
+    let Arguments {
+        command,
+        context,
+        logging,
+    } = Arguments::parse();
+    logging.install();
+    match run(command, &context, &logging) {
+        Ok(Answer::Yes) => ExitCode::SUCCESS,
+        Ok(Answer::No) => ExitCode::from(1),
+        Err(error) => {
+            context.report_error(&error);
+            ExitCode::from(2)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_flags_clash() {
+        Arguments::command().debug_assert();
+    }
+}

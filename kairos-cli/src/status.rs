@@ -1,0 +1,136 @@
+//! `kairos status`.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use kairos_cluster::units::{approximate_duration, approximate_size};
+use kairos_cluster::{Cluster, FabricChoice};
+use kairos_host::{ClockStatus, Contact, NodeOverview, Overview, ShardOverview};
+
+use crate::context::{Answer, Context};
+use crate::text::{self, table};
+
+/// A node that is paused or cut off holds the answer up for this long.
+const TIMEOUT: Duration = Duration::from_secs(3);
+
+pub fn run(context: &Context) -> Result<Answer> {
+    let (mut contact, cluster) = Contact::open(&context.target()?)?;
+    contact.options.timeout = TIMEOUT;
+    let mut overview = Overview::ask(&contact, &cluster)?;
+    for node in overview.nodes.iter_mut().filter(|node| node.up) {
+        node.fabric.get_or_insert_with(|| unlinked_fabric(&cluster));
+    }
+    context.print(&overview, || describe(&overview))?;
+    Ok(Answer::Yes)
+}
+
+/// What a node that has no link would use for its first.
+fn unlinked_fabric(cluster: &Cluster) -> String {
+    match cluster.fabric {
+        FabricChoice::Auto if cluster.is_one_host() => FabricChoice::Shm.to_string(),
+        choice => choice.to_string(),
+    }
+}
+
+fn describe(overview: &Overview) -> String {
+    let failover = match overview.failover {
+        true => format!("failover by {}", overview.control),
+        false => "no failover, because the cluster file has no [control]".to_owned(),
+    };
+    let (promise, durability) = (overview.promise, &overview.durability);
+    let nodes = overview.nodes.iter().map(|node| node_row(overview, node));
+    let mut parts = vec![
+        format!("{promise}; durability {durability}; {failover}\n"),
+        table(
+            [
+                "NODE",
+                "ADDRESS",
+                "STATE",
+                "PID",
+                "FABRIC",
+                "ROLES",
+                "VALIDATORS",
+                "CLOCK",
+            ],
+            nodes,
+        ),
+        table(
+            ["SHARD", "EPOCH", "PRIMARY", "BACKUPS", "RECORDS", "MEMORY"],
+            overview.shards.iter().map(shard_row),
+        ),
+    ];
+    let troubles: String = (troubles(overview).iter())
+        .map(|trouble| text::printable(trouble) + "\n")
+        .collect();
+    parts.extend((!troubles.is_empty()).then_some(troubles));
+    parts.join("\n")
+}
+
+fn or_dash(text: Option<impl ToString>) -> String {
+    let text = text.map(|text| text.to_string());
+    text.filter(|text| !text.is_empty()).unwrap_or("-".into())
+}
+
+fn node_row(overview: &Overview, node: &NodeOverview) -> [String; 8] {
+    let validators: Vec<_> = (overview.validators.iter())
+        .filter(|validator| validator.node.as_ref() == Some(&node.name))
+        .map(|validator| validator.id.to_string())
+        .collect();
+    let clock = |clock: &ClockStatus| match clock.error_ns.map(Duration::from_nanos) {
+        Some(error) => format!("{} ±{}", clock.source, approximate_duration(error)),
+        None => format!("{}, no bound", clock.source),
+    };
+    let fabric = |fabric: &String| match &node.device {
+        Some(device) => format!("{fabric} ({device})"),
+        None => fabric.clone(),
+    };
+    [
+        node.name.clone(),
+        node.address.clone(),
+        if node.up { "up" } else { "down" }.into(),
+        or_dash(node.pid),
+        or_dash(node.fabric.as_ref().map(fabric)),
+        node.roles.join(","),
+        or_dash(Some(validators.join(","))),
+        or_dash(node.clock.as_ref().map(clock)),
+    ]
+}
+
+fn shard_row(shard: &ShardOverview) -> [String; 6] {
+    let [used, capacity] =
+        [shard.used_bytes, shard.capacity_bytes].map(|bytes| approximate_size(bytes as u64));
+    let served = shard.primary.is_some();
+    [
+        shard.id.to_string(),
+        shard.epoch.to_string(),
+        or_dash(shard.primary.as_ref()),
+        or_dash(Some(shard.backups.join(","))),
+        or_dash(served.then_some(shard.records)),
+        or_dash(served.then(|| format!("{used} of {capacity}"))),
+    ]
+}
+
+fn troubles(overview: &Overview) -> Vec<String> {
+    let mut troubles = Vec::new();
+    for node in &overview.nodes {
+        let name = &node.name;
+        troubles.extend(
+            node.error
+                .iter()
+                .map(|why| format!("{name} is down: {why}")),
+        );
+        let unsynchronized = node.clock.iter().filter(|clock| !clock.synchronized);
+        troubles.extend(unsynchronized.map(|clock| format!("{name}'s clock: {}", clock.reason)));
+    }
+    if overview.incarnation.is_none() {
+        troubles.push("no cluster yet; once every node is up, run `kairos bootstrap`".into());
+        return troubles;
+    }
+    for shard in overview.shards.iter().filter(|one| one.primary.is_none()) {
+        let (id, replicas) = (shard.id, shard.replicas.join(", "));
+        troubles.push(format!(
+            "shard {id} has no primary; it needs a majority of {replicas}"
+        ));
+    }
+    troubles
+}

@@ -1,0 +1,6 @@
+//! The `kairos` program, run as users run it.
+
+mod commands;
+mod harness;
+mod shell;
+mod up;

@@ -1,0 +1,210 @@
+//! The state of a whole cluster, put together from what each node says. As JSON, it is the
+//! output of `kairos status`.
+
+use std::collections::BTreeSet;
+
+use kairos_cluster::{Cluster, Control};
+use kairos_core::layout::Layout;
+use kairos_core::server::ShardStatus;
+use kairos_core::types::{ShardId, SiteId, ValidatorId};
+use serde::Serialize;
+
+use crate::{ClockStatus, Contact, NodeStatus, Ops, Result, Shape};
+
+/// The state of a cluster.
+#[derive(Clone, Debug, Serialize)]
+pub struct Overview {
+    /// Tells this life of the cluster from others. `None` before the bootstrap.
+    pub incarnation: Option<String>,
+    /// `memory` or `disk`.
+    pub durability: String,
+    /// `etcd`, `file` or `none`.
+    pub control: &'static str,
+    /// Whether the roles of a lost node move to others.
+    pub failover: bool,
+    /// What the nodes' clocks allow: see [`promise`].
+    pub promise: &'static str,
+    /// Every node of the cluster file.
+    pub nodes: Vec<NodeOverview>,
+    /// Every shard.
+    pub shards: Vec<ShardOverview>,
+    /// Every validator.
+    pub validators: Vec<ValidatorOverview>,
+}
+
+/// The state of a node.
+#[derive(Clone, Debug, Serialize)]
+pub struct NodeOverview {
+    /// Its name.
+    pub name: String,
+    /// Where it is reached.
+    pub address: String,
+    /// Whether it answered.
+    pub up: bool,
+    /// Why it did not.
+    pub error: Option<String>,
+    /// Its process, on its own host.
+    pub pid: Option<u32>,
+    /// The fabrics of its links, joined by `+`. Links to other nodes count before clients'.
+    pub fabric: Option<String>,
+    /// Its RDMA device, if a link uses verbs.
+    pub device: Option<String>,
+    /// `storage`, `validator` or both.
+    pub roles: Vec<&'static str>,
+    /// Its clock.
+    pub clock: Option<ClockStatus>,
+    /// Its links to clients.
+    pub client_links: usize,
+    /// Its work on the fabric since it started.
+    pub ops: Ops,
+}
+
+/// The state of a shard.
+#[derive(Clone, Debug, Serialize)]
+pub struct ShardOverview {
+    /// The shard.
+    pub id: ShardId,
+    /// The primary's epoch, or without one the highest that any replica knows.
+    pub epoch: u64,
+    /// The node that serves it, if one does.
+    pub primary: Option<String>,
+    /// The nodes that are caught up with the primary.
+    pub backups: Vec<String>,
+    /// Every node that should hold it.
+    pub replicas: Vec<String>,
+    /// The primary's records, counting tombstones and each piece of a large value.
+    pub records: usize,
+    /// The room taken at the primary.
+    pub used_bytes: usize,
+    /// The room past which puts are refused.
+    pub capacity_bytes: usize,
+}
+
+/// Where a validator runs.
+#[derive(Clone, Debug, Serialize)]
+pub struct ValidatorOverview {
+    /// The validator.
+    pub id: ValidatorId,
+    /// Its node, if it has one.
+    pub node: Option<String>,
+}
+
+/// Names the promise in force.
+pub fn promise(strict: bool) -> &'static str {
+    if strict {
+        "strictly serializable"
+    } else {
+        "serializable"
+    }
+}
+
+impl Overview {
+    /// Asks every node. Fails if none answers.
+    pub fn ask(contact: &Contact, cluster: &Cluster) -> Result<Self> {
+        let mut answers = contact.statuses(cluster);
+        if answers.iter().all(Result::is_err) {
+            let errors = answers.drain(..).filter_map(Result::err).collect();
+            return Err(crate::contact::unreachable(errors));
+        }
+        let up = || answers.iter().flatten();
+        let genesis = up().find_map(|node| node.description.genesis.as_ref());
+        if let Some(genesis) = genesis {
+            genesis.shape.check(cluster, "the running cluster")?;
+        }
+        let layout = Shape::of(cluster).layout(0)?;
+        let name = |site: SiteId| {
+            let known = layout.sites().any(|known| known == site);
+            known.then(|| cluster.nodes[layout.locate(site).0].name.clone())
+        };
+        let servers = || up().flat_map(|node| &node.workers).map(|one| &one.server);
+        let shard = |id: ShardId| {
+            let held = servers().flat_map(|server| server.shards.iter().map(|s| (server.site, s)));
+            ShardOverview::of(&layout, id, held.filter(|(_, s)| s.shard == id), name)
+        };
+        let validator = |id: ValidatorId| ValidatorOverview {
+            id,
+            node: (servers().find(|server| server.validators.contains(&id)))
+                .and_then(|server| name(server.site)),
+        };
+        Ok(Self {
+            incarnation: genesis.map(|genesis| format!("{:016x}", genesis.incarnation)),
+            durability: cluster.durability.to_string(),
+            control: match cluster.control {
+                Control::None => "none",
+                Control::File(_) => "file",
+                Control::Etcd(_) => "etcd",
+            },
+            failover: cluster.control != Control::None,
+            promise: promise(up().all(|node| node.clock.synchronized)),
+            nodes: (cluster.nodes.iter().zip(&answers))
+                .map(|(node, answer)| NodeOverview::of(node, answer))
+                .collect(),
+            shards: layout.shards().map(shard).collect(),
+            validators: layout.validators().map(validator).collect(),
+        })
+    }
+
+    /// Whether every node is up, every shard has all its replicas and every validator runs.
+    pub fn is_whole(&self) -> bool {
+        let whole = |shard: &ShardOverview| {
+            shard.primary.is_some() && shard.backups.len() + 1 == shard.replicas.len()
+        };
+        self.nodes.iter().all(|node| node.up)
+            && self.shards.iter().all(whole)
+            && self.validators.iter().all(|one| one.node.is_some())
+    }
+}
+
+impl NodeOverview {
+    fn of(node: &kairos_cluster::Node, answer: &Result<NodeStatus>) -> Self {
+        let status = answer.as_ref().ok();
+        let workers = || status.iter().flat_map(|status| &status.workers);
+        let links = || workers().flat_map(|worker| &worker.links);
+        let has_peers = links().any(|link| link.site.is_some());
+        let fabrics: BTreeSet<_> = (links().filter(|link| link.site.is_some() == has_peers))
+            .map(|link| link.fabric.as_str())
+            .collect();
+        let roles = [(node.storage, "storage"), (node.validator, "validator")];
+        Self {
+            name: node.name.clone(),
+            address: node.address.to_string(),
+            up: status.is_some(),
+            error: answer.as_ref().err().map(ToString::to_string),
+            pid: status.map(|status| status.pid),
+            fabric: (!fabrics.is_empty()).then(|| Vec::from_iter(fabrics).join("+")),
+            device: links().find_map(|link| link.device.clone()),
+            roles: (roles.into_iter())
+                .filter_map(|(has, role)| has.then_some(role))
+                .collect(),
+            clock: status.map(|status| status.clock.clone()),
+            client_links: links().filter(|link| link.site.is_none()).count(),
+            ops: workers().map(|worker| worker.ops).sum(),
+        }
+    }
+}
+
+impl ShardOverview {
+    fn of<'a>(
+        layout: &Layout,
+        id: ShardId,
+        held: impl Iterator<Item = (SiteId, &'a ShardStatus)>,
+        name: impl Fn(SiteId) -> Option<String>,
+    ) -> Self {
+        // A deposed primary may not have heard yet, so the epoch decides first.
+        let newest = held.max_by_key(|(_, replica)| (replica.epoch, replica.leading));
+        let (site, primary) = newest.filter(|(_, replica)| replica.leading).unzip();
+        let backups = primary.iter().flat_map(|primary| &primary.backups);
+        Self {
+            id,
+            epoch: newest.map_or(0, |(_, replica)| replica.epoch.0),
+            primary: site.and_then(&name),
+            backups: backups.filter_map(|backup| name(backup.site)).collect(),
+            replicas: (layout.replicas(id).iter())
+                .filter_map(|&site| name(site))
+                .collect(),
+            records: primary.map_or(0, |primary| primary.records),
+            used_bytes: primary.map_or(0, |primary| primary.used_bytes),
+            capacity_bytes: primary.map_or(0, |primary| primary.capacity_bytes),
+        }
+    }
+}

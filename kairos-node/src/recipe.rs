@@ -1,0 +1,151 @@
+//! From the flags of `kairos up` to the file of a local cluster.
+
+use std::fs;
+use std::net::TcpListener;
+use std::path::Path;
+
+use kairos_cluster::{Address, CLUSTER_FILE, Cluster, Control, Durability, FabricChoice};
+use kairos_host::Shape;
+
+use crate::{Error, Result};
+
+const NODES_DEFAULT: usize = 3;
+
+/// The settings of a local cluster. What is `None` stays as it is, or takes its default.
+#[derive(Clone, Debug, Default)]
+pub struct Recipe {
+    /// Processes.
+    pub nodes: Option<usize>,
+    /// Shards.
+    pub shards: Option<u16>,
+    /// Copies of each shard. Without `nodes`, more than three add nodes.
+    pub replicas: Option<u8>,
+    /// Validators.
+    pub validators: Option<u16>,
+    /// Workers in each node.
+    pub workers: Option<u16>,
+    /// The fabric.
+    pub fabric: Option<FabricChoice>,
+    /// The durability.
+    pub durability: Option<Durability>,
+    /// Bytes of store in each node.
+    pub memory: Option<u64>,
+    /// The clock's source.
+    pub clock: Option<String>,
+    /// Cores to deal out to the workers.
+    pub cores: Vec<usize>,
+}
+
+impl Recipe {
+    /// The cluster of `dir`, with this recipe applied. Its file is written if it is new or changed.
+    pub(crate) fn settle(&self, dir: &Path) -> Result<Cluster> {
+        let file = dir.join(CLUSTER_FILE);
+        let old = file.exists().then(|| Cluster::load(&file)).transpose()?;
+        let mut cluster = match &old {
+            Some(old) if !old.is_one_host() => {
+                return Err(Error::Settings(format!(
+                    "{} names other hosts; start its nodes with `kairos node`",
+                    file.display()
+                )));
+            }
+            Some(old) => old.clone(),
+            None => Cluster {
+                control: Control::File(dir.join("control")),
+                ..Cluster::new(Vec::new())
+            },
+        };
+        self.apply(&mut cluster, dir)?;
+        cluster.check()?;
+        if let Some(old) = old.as_ref().filter(|old| holds_data(old)) {
+            Shape::of(old).check(&cluster, "").map_err(|_| {
+                Error::Settings(format!(
+                    "{} holds data, so its nodes, workers, shards, replicas, validators and \
+                     durability are fixed; leave those flags out, or dump it and load a new cluster",
+                    dir.display()
+                ))
+            })?;
+        }
+        if old.as_ref() != Some(&cluster) {
+            kairos_rdma::check(&kairos_host::fabric_options(&cluster, None))?;
+            kairos_host::open_clock(&cluster, None)?;
+            write(&cluster, &file).map_err(|cause| Error::Os("write the cluster file", cause))?;
+        }
+        Ok(cluster)
+    }
+
+    fn apply(&self, cluster: &mut Cluster, dir: &Path) -> Result<()> {
+        let least = self.replicas.map_or(0, usize::from);
+        let count = self.nodes.unwrap_or(match cluster.nodes.len() {
+            0 => least.max(NODES_DEFAULT),
+            count => least.max(count),
+        });
+        if count != cluster.nodes.len() {
+            *cluster = Cluster {
+                nodes: loopback_nodes(count)?.0,
+                replicas: count.clamp(1, 3) as u8,
+                ..cluster.clone()
+            };
+        }
+        cluster.shards = self.shards.unwrap_or(cluster.shards);
+        cluster.replicas = self.replicas.unwrap_or(cluster.replicas);
+        cluster.validators = self.validators.unwrap_or(cluster.validators);
+        cluster.fabric = self.fabric.unwrap_or(cluster.fabric);
+        cluster.durability = self.durability.unwrap_or(cluster.durability);
+        cluster.memory = self.memory.unwrap_or(cluster.memory);
+        if let Some(clock) = &self.clock {
+            cluster.clock.source.clone_from(clock);
+        }
+        let mut cores = self.cores.iter().copied().cycle();
+        for node in &mut cluster.nodes {
+            node.workers = self.workers.unwrap_or(node.workers);
+            if !self.cores.is_empty() || node.cores.len() != usize::from(node.workers) {
+                node.cores = cores.by_ref().take(node.workers.into()).collect();
+            }
+            if cluster.durability == Durability::Disk && node.data_dir.is_none() {
+                node.data_dir = Some(dir.join(&node.name));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn holds_data(cluster: &Cluster) -> bool {
+    let mut dirs = cluster
+        .nodes
+        .iter()
+        .filter_map(|node| node.data_dir.as_ref());
+    cluster.durability == Durability::Disk && dirs.any(|dir| dir.exists())
+}
+
+/// Replaces the file in one step, and keeps the old one, which may have a user's comments.
+pub(crate) fn write(cluster: &Cluster, file: &Path) -> std::io::Result<()> {
+    let new = file.with_extension("toml.new");
+    fs::write(&new, cluster.to_toml())?;
+    fs::File::open(&new)?.sync_all()?;
+    if file.exists() {
+        let old = file.with_extension("toml.old");
+        fs::copy(file, &old)?;
+        tracing::info!("changed the cluster file; the former is {}", old.display());
+    }
+    fs::rename(new, file)
+}
+
+/// A free loopback port, which stays taken while the socket lives.
+pub(crate) fn free_address() -> Result<(Address, TcpListener)> {
+    let socket = TcpListener::bind("127.0.0.1:0");
+    let bound = socket.and_then(|socket| Ok((socket.local_addr()?, socket)));
+    let (address, socket) = bound.map_err(|cause| Error::Os("find a free port", cause))?;
+    Ok((address.to_string().parse()?, socket))
+}
+
+/// Nodes `n1`, `n2` and so on, and the sockets that hold their ports.
+pub(crate) fn loopback_nodes(
+    count: usize,
+) -> Result<(Vec<kairos_cluster::Node>, Vec<TcpListener>)> {
+    let node = |number| {
+        let (address, socket) = free_address()?;
+        let node = kairos_cluster::Node::new(format!("n{number}"), address);
+        Ok((node, socket))
+    };
+    (1..=count).map(node).collect()
+}
