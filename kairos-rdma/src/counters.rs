@@ -9,7 +9,7 @@ pub struct Counters {
     pub reads: u64,
     /// WRITE work requests; off verbs, messages on the log lane.
     pub writes: u64,
-    /// SEND work requests, credit returns included; off verbs, messages on the message lane.
+    /// SEND work requests, credit returns and heartbeats included; off verbs, messages on the message lane.
     pub sends: u64,
     /// Posted batches, ring publications or socket writes.
     pub doorbells: u64,

@@ -56,7 +56,7 @@ mod sleeper;
 mod stream;
 mod tcp;
 mod transport;
-#[path = "verbs/absent.rs"]
+#[cfg_attr(not(feature = "verbs"), path = "verbs/absent.rs")]
 mod verbs;
 
 pub use counters::Counters;

@@ -236,7 +236,8 @@ impl Connection {
         dispatch!(&mut self.transport, transport => transport.hang_up());
     }
 
-    pub fn trim(&mut self) {
+    pub fn tick(&mut self) {
+        dispatch!(&mut self.transport, transport => transport.tick());
         self.queues.inboxes.iter_mut().for_each(Inbox::trim);
         self.queues.outboxes.iter_mut().for_each(Outbox::trim);
     }

@@ -8,7 +8,7 @@ use nix::{
 };
 
 use crate::{
-    Counters, Fabric, Link, LinkError, Mapping, READ_MAX_BYTES, ReadError, Result, Sleeper,
+    Counters, Fabric, Link, LinkError, Mapping, ReadError, Result, Sleeper,
     error::During,
     link::Connection,
     reaper,
@@ -19,7 +19,7 @@ use crate::{
 const TRIED_SOCKETS_MAX: usize = 2;
 /// How often a poller that never sleeps looks for dead peers.
 const CHECK_INTERVAL_MS: u64 = 20;
-const TRIM_INTERVAL_MS: u64 = 1000;
+const TICK_INTERVAL_MS: u64 = 1000;
 const SOURCES: [Source; 2] = [Source::Socket, Source::Completions];
 
 /// One of a link's two ordered streams. There is no order between them.
@@ -130,7 +130,7 @@ pub struct Links {
     is_armed: bool,
     reports: Box<[EpollEvent]>,
     check_at_ms: u64,
-    trim_at_ms: u64,
+    tick_at_ms: u64,
 }
 
 impl Default for Links {
@@ -156,17 +156,12 @@ impl Links {
             free: Vec::new(),
             dirty: Vec::new(),
             tcp_links: 0,
-            round: Round {
-                counters: Counters::default(),
-                scratch: vec![0; READ_MAX_BYTES].into(),
-                active: false,
-                try_sockets: true,
-            },
+            round: Round::new(),
             sleeper: Sleeper::new()?,
             is_armed: false,
             reports: vec![EpollEvent::empty(); 256].into(),
             check_at_ms: 0,
-            trim_at_ms: 0,
+            tick_at_ms: 0,
         })
     }
 
@@ -325,9 +320,9 @@ impl Links {
             self.check_descriptors();
             self.check_at_ms = now_ms + CHECK_INTERVAL_MS;
         }
-        if now_ms >= self.trim_at_ms {
-            self.slots.iter_mut().for_each(Connection::trim);
-            self.trim_at_ms = now_ms + TRIM_INTERVAL_MS;
+        if now_ms >= self.tick_at_ms {
+            self.slots.iter_mut().for_each(Connection::tick);
+            self.tick_at_ms = now_ms + TICK_INTERVAL_MS;
         }
 
         let mut events = 0;
@@ -409,6 +404,14 @@ impl Links {
                 self.round.active = true;
             }
         }
+    }
+}
+
+impl Drop for Links {
+    /// Every link starts to close before any is waited for.
+    fn drop(&mut self) {
+        self.flush();
+        self.slots.iter_mut().for_each(Connection::hang_up);
     }
 }
 

@@ -5,7 +5,7 @@ use std::{collections::VecDeque, os::fd::BorrowedFd};
 use nix::sys::epoll::EpollFlags;
 
 use crate::{
-    Counters, LinkError, shm,
+    Counters, LinkError, READ_MAX_BYTES, shm,
     stream::{Inbox, Outbox},
     tcp, verbs,
 };
@@ -51,6 +51,17 @@ pub(crate) struct Round {
     pub try_sockets: bool,
 }
 
+impl Round {
+    pub fn new() -> Self {
+        Self {
+            counters: Counters::default(),
+            scratch: vec![0; READ_MAX_BYTES].into(),
+            active: false,
+            try_sockets: true,
+        }
+    }
+}
+
 /// Which of a link's descriptors epoll reported.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Source {
@@ -85,6 +96,9 @@ pub(crate) trait Transport {
 
     /// Spares the peer a wake-up that nobody waits for.
     fn disarm(&mut self) {}
+
+    /// Called about once a second while the link is polled.
+    fn tick(&mut self) {}
 
     /// Tells the peer that the link is over, if that can be done without waiting.
     fn hang_up(&mut self);

@@ -12,6 +12,8 @@ mod request;
 mod wire;
 
 pub use dial::{ask, dial};
+#[cfg(feature = "verbs")]
+pub(crate) use fields::Fields;
 pub use listener::{Listener, Serving};
 pub use request::Request;
 pub(crate) use wire::{Attempt, Wire};

@@ -119,6 +119,11 @@ impl Wire {
         Ok(left)
     }
 
+    #[cfg(feature = "verbs")]
+    pub fn local_ip(&self) -> Option<std::net::IpAddr> {
+        Some(self.socket.local_addr().ok()?.ip())
+    }
+
     /// The socket, for a link to keep. This wire can still finish the set-up.
     pub fn lasting_socket(&self) -> Result<TcpStream> {
         let socket = self.socket.try_clone().during("keep the set-up socket")?;

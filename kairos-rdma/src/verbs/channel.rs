@@ -1,0 +1,450 @@
+//! The data path of a verbs link.
+
+use std::{
+    io,
+    net::TcpStream,
+    os::fd::{AsFd, AsRawFd, BorrowedFd},
+    time::{Duration, Instant},
+};
+
+use nix::{
+    errno::Errno,
+    poll::{PollFd, PollFlags, ppoll},
+    sys::{
+        epoll::EpollFlags,
+        socket::{MsgFlags, recv},
+    },
+};
+
+use super::{
+    card::Window,
+    credits::{Credits, Kind, LOG_RING_BYTES},
+    memory_region::{Buffer, Loan},
+    queue_pair::{Completion, Operation, QueuePair, SLOT_BYTES, explain},
+    send_queue::{SendQueue, Work},
+};
+use crate::{
+    Counters, LinkError,
+    memory::Memory,
+    stream::{Inbox, Outbox},
+    transport::{Queues, Round, Source, Transport},
+};
+
+/// An idle queue pair never notices a broken path, so it is given something to send.
+const HEARTBEAT_TICKS: u32 = 5;
+/// The deadline of every request. Hardware gives up sooner; SoftRoCE retries for ever.
+const STALL_TICKS: u32 = 10;
+/// How long a closed link waits for its last messages to be acknowledged.
+const LINGER: Duration = Duration::from_secs(2);
+
+/// The two rings of the log lane.
+pub(super) struct Log {
+    ours: Buffer,
+    theirs: Window,
+    read_at: usize,
+    write_at: usize,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Phase {
+    Connecting,
+    Open,
+    /// The goodbye has been posted, and is waited for until then.
+    Leaving(Instant),
+    /// The other end has gone, or the queue pair has failed.
+    Over,
+}
+
+pub(crate) struct Channel {
+    /// First, so that the device has stopped before any memory is freed.
+    pair: QueuePair,
+    queue: SendQueue,
+    credits: Credits,
+    log: Option<Log>,
+    /// The acceptor's regions, at the dialer.
+    windows: Vec<Window>,
+    /// The same, at the acceptor.
+    loans: Vec<Loan>,
+    socket: TcpStream,
+    phase: Phase,
+    ticks_since_signal: u32,
+    ticks_since_completion: u32,
+}
+
+impl Log {
+    pub fn new(ours: Buffer, theirs: Window) -> Self {
+        Self {
+            ours,
+            theirs,
+            read_at: 0,
+            write_at: 0,
+        }
+    }
+}
+
+impl Channel {
+    pub(super) fn new(
+        pair: QueuePair,
+        queue: SendQueue,
+        log: Option<Log>,
+        socket: TcpStream,
+    ) -> Self {
+        Self {
+            pair,
+            queue,
+            credits: Credits::default(),
+            log,
+            windows: Vec::new(),
+            loans: Vec::new(),
+            socket,
+            phase: Phase::Connecting,
+            ticks_since_signal: 0,
+            ticks_since_completion: 0,
+        }
+    }
+
+    pub(super) fn open(mut self, windows: Vec<Window>, loans: Vec<Loan>) -> Self {
+        (self.windows, self.loans, self.phase) = (windows, loans, Phase::Open);
+        self
+    }
+
+    pub fn device(&self) -> &str {
+        &self.pair.domain.context.name
+    }
+
+    /// Sends `len` meaningless bytes, and returns whether they were acknowledged in time. Blocks.
+    pub(super) fn probe(&mut self, len: usize, deadline: Instant) -> bool {
+        self.push_empty(len, &mut Counters::default()) && {
+            self.signal();
+            self.pair.post().is_ok() && self.await_completions(deadline)
+        }
+    }
+
+    /// Blocks until all signalled work has finished, and discards what arrives meanwhile. Gives up
+    /// if the other end closes the socket or speaks on it.
+    pub(super) fn await_completions(&mut self, deadline: Instant) -> bool {
+        let mut round = Round::new();
+        loop {
+            if self
+                .complete(&mut Queues::default(), &mut round, |_, _| {})
+                .is_err()
+            {
+                return false;
+            }
+            let left = deadline.saturating_duration_since(Instant::now());
+            if self.queue.awaited().is_none() || left.is_zero() || self.phase == Phase::Over {
+                return self.queue.awaited().is_none();
+            }
+            if self.pair.completions.arm().unwrap_or(false) {
+                let mut fds = [self.socket.as_fd(), self.pair.completions.fd()]
+                    .map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+                let _ = ppoll(&mut fds, Some(left.into()), None);
+                if fds[0].any() == Some(true) {
+                    return false;
+                }
+                self.pair.completions.take_event();
+            }
+        }
+    }
+
+    /// Handles one batch of completions. False if there were none.
+    #[inline]
+    fn complete(
+        &mut self,
+        queues: &mut Queues,
+        round: &mut Round,
+        mut on_read: impl FnMut(u64, &[u8]),
+    ) -> Result<bool, LinkError> {
+        if !self
+            .pair
+            .completions
+            .fetch()
+            .map_err(|cause| self.fail(cause))?
+        {
+            return Ok(false);
+        }
+        round.active = true;
+        while let Some(completion) = self.pair.pop() {
+            round.counters.completions += 1;
+            match completion {
+                Completion::Finished(id) => self.retire(id, round, &mut on_read),
+                Completion::Sent {
+                    immediate,
+                    offset,
+                    len,
+                } => match self.credits.receive(immediate, len)? {
+                    Kind::Message => {
+                        copy(
+                            &self.pair.buffer.memory,
+                            offset,
+                            len,
+                            &mut queues.inboxes[0],
+                        );
+                    }
+                    Kind::Empty => {}
+                    Kind::Goodbye => self.phase = Phase::Over,
+                    Kind::Log => return Err(LinkError::Corrupt("sent its log by SEND")),
+                },
+                Completion::Written { immediate, len } => {
+                    let is_log = self.credits.receive(immediate, len)? == Kind::Log;
+                    let log = self.log.as_mut();
+                    let log = log
+                        .filter(|log| is_log && len <= LOG_RING_BYTES - log.read_at)
+                        .ok_or(LinkError::Corrupt("wrote outside its log ring"))?;
+                    copy(&log.ours.memory, log.read_at, len, &mut queues.inboxes[1]);
+                    log.read_at = (log.read_at + len) % LOG_RING_BYTES;
+                }
+                Completion::Foreign => return Err(LinkError::Corrupt("sent a malformed SEND")),
+                Completion::Failed(status) => {
+                    return Err(self.fail(io::Error::other(explain(status))));
+                }
+            }
+        }
+        self.pair
+            .post_receives()
+            .map_err(|cause| self.fail(cause))?;
+        Ok(true)
+    }
+
+    #[inline]
+    fn retire(&mut self, id: u64, round: &mut Round, on_read: &mut impl FnMut(u64, &[u8])) {
+        self.ticks_since_completion = 0;
+        while let Some(work) = self.queue.retire(id) {
+            if let Some(token) = work.token {
+                let bytes = &mut round.scratch[..work.len];
+                self.pair.buffer.memory.read(work.offset, bytes);
+                round.counters.bytes_read += work.len as u64;
+                on_read(token, bytes);
+            }
+        }
+    }
+
+    /// Requests fail when their peer leaves, and then its leaving is the cause to report.
+    #[cold]
+    fn fail(&mut self, cause: io::Error) -> LinkError {
+        let has_left = self.phase == Phase::Over || self.is_socket_closed();
+        self.phase = Phase::Over;
+        match has_left {
+            true => LinkError::PeerClosed,
+            false => LinkError::Failed(format!("RDMA on {} failed: {cause}", self.device())),
+        }
+    }
+
+    /// Nothing is sent on the socket after set-up, so bytes count as its end too.
+    fn is_socket_closed(&self) -> bool {
+        let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_PEEK;
+        recv(self.socket.as_raw_fd(), &mut [0], flags) != Err(Errno::EAGAIN)
+    }
+
+    #[inline]
+    fn push(&mut self, work: Work, operation: Operation) {
+        self.pair.push(work.id, operation, work.offset, work.len);
+        if self.queue.needs_signal() {
+            self.signal();
+        }
+    }
+
+    #[inline]
+    fn signal(&mut self) {
+        self.pair.signal_last();
+        self.queue.mark_signalled();
+        self.ticks_since_signal = 0;
+    }
+
+    /// Moves up to `max` bytes of `outbox` into the buffer, if they can be sent now.
+    #[inline]
+    fn stage(&mut self, outbox: &mut Outbox, max: usize) -> Option<Work> {
+        let len = outbox.len().min(max);
+        if len == 0 || !self.credits.can_send() {
+            return None;
+        }
+        let work = self.queue.admit(len, None)?;
+        self.pair
+            .buffer
+            .memory
+            .write(work.offset, &outbox.waiting()[..len]);
+        outbox.advance(len);
+        Some(work)
+    }
+
+    #[inline]
+    fn push_message(&mut self, outbox: &mut Outbox, counters: &mut Counters) -> Option<()> {
+        let work = self.stage(outbox, SLOT_BYTES)?;
+        let immediate = self.credits.spend(Kind::Message, work.len);
+        self.push(work, Operation::Send { immediate });
+        counters.sends += 1;
+        counters.bytes_sent += work.len as u64;
+        Some(())
+    }
+
+    /// The WRITE carries immediate data, so the other end learns of it from a completion, which
+    /// comes after all of its bytes are in place and can end a sleep.
+    #[inline]
+    fn push_log(&mut self, outbox: &mut Outbox, counters: &mut Counters) -> Option<()> {
+        let &Log {
+            theirs, write_at, ..
+        } = self.log.as_ref()?;
+        let room = self.credits.log_room().min(LOG_RING_BYTES - write_at);
+        let work = self.stage(outbox, room.min(self.queue.piece_max()))?;
+        self.log.as_mut()?.write_at = (write_at + work.len) % LOG_RING_BYTES;
+        let write = Operation::Write {
+            immediate: self.credits.spend(Kind::Log, work.len),
+            address: theirs.address + write_at as u64,
+            rkey: theirs.rkey,
+        };
+        self.push(work, write);
+        counters.writes += 1;
+        counters.bytes_sent += work.len as u64;
+        Some(())
+    }
+
+    /// The caller has checked that it may spend a credit.
+    fn push_empty(&mut self, len: usize, counters: &mut Counters) -> bool {
+        let Some(work) = self.queue.admit(len, None) else {
+            return false;
+        };
+        let immediate = self.credits.spend(Kind::Empty, len);
+        self.push(work, Operation::Send { immediate });
+        counters.sends += 1;
+        true
+    }
+
+    /// Only the last READ needs a completion, since a queue pair finishes its requests in order.
+    #[inline]
+    fn push_reads(&mut self, queues: &mut Queues, counters: &mut Counters) {
+        let waiting = queues.reads.len();
+        while let Some(&read) = queues.reads.front()
+            && let Some(work) = self.queue.admit(read.len, Some(read.token))
+        {
+            queues.reads.pop_front();
+            let Window { address, rkey, .. } = self.windows[read.region];
+            let address = address + read.offset;
+            self.push(work, Operation::Read { address, rkey });
+            counters.reads += 1;
+        }
+        if queues.reads.len() < waiting {
+            self.signal();
+        }
+    }
+}
+
+#[inline]
+fn copy(memory: &Memory, offset: usize, len: usize, inbox: &mut Inbox) {
+    memory.read(offset, inbox.space(len));
+    inbox.advance(len);
+}
+
+impl Transport for Channel {
+    fn watched(&self, source: Source) -> Option<(BorrowedFd<'_>, EpollFlags)> {
+        let fd = match source {
+            Source::Socket => self.socket.as_fd(),
+            Source::Completions => self.pair.completions.fd(),
+        };
+        Some((fd, EpollFlags::EPOLLIN))
+    }
+
+    fn notice(&mut self, source: Source, _: EpollFlags) {
+        match source {
+            Source::Socket if self.is_socket_closed() => self.phase = Phase::Over,
+            Source::Socket => {}
+            Source::Completions => self.pair.completions.take_event(),
+        }
+    }
+
+    #[inline]
+    fn is_hung_up(&self) -> bool {
+        self.phase == Phase::Over
+    }
+
+    /// Completions are taken even while messages wait, for the credits and reads among them. It is
+    /// the withholding of credits that bounds the inboxes.
+    #[inline]
+    fn receive(
+        &mut self,
+        queues: &mut Queues,
+        round: &mut Round,
+        on_read: impl FnMut(u64, &[u8]),
+    ) -> Result<(), LinkError> {
+        if self.complete(queues, round, on_read)? {
+            Ok(())
+        } else if self.phase == Phase::Over {
+            Err(LinkError::PeerClosed)
+        } else if self.ticks_since_completion > STALL_TICKS {
+            let cause = format!("the other end's device has not answered for {STALL_TICKS} s");
+            Err(self.fail(io::Error::other(cause)))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Leaves nothing that could be posted before the next completion.
+    #[inline]
+    fn transmit(&mut self, queues: &mut Queues, round: &mut Round) -> Result<(), LinkError> {
+        if !queues.has_message() {
+            self.credits.release();
+        }
+        let counters = &mut round.counters;
+        // The lanes take turns, so that a bulk transfer on one does not hold up the other.
+        let [messages, log] = &mut queues.outboxes;
+        while self.push_message(messages, counters).is_some()
+            | self.push_log(log, counters).is_some()
+        {}
+        if self.credits.must_return() {
+            self.push_empty(0, counters);
+        }
+        self.push_reads(queues, counters);
+        if self.ticks_since_signal >= HEARTBEAT_TICKS
+            && self.credits.can_send()
+            && self.push_empty(0, counters)
+        {
+            self.signal();
+        }
+        if self.pair.post().map_err(|cause| self.fail(cause))? {
+            round.counters.doorbells += 1;
+            round.active = true;
+        }
+        Ok(())
+    }
+
+    fn arm(&mut self, _: &Queues) -> bool {
+        self.pair.completions.arm().unwrap_or_else(|_| {
+            self.phase = Phase::Over;
+            false
+        })
+    }
+
+    /// Counting ticks, not time, means that a pause of this process is not taken for a stall.
+    fn tick(&mut self) {
+        self.ticks_since_signal = self.ticks_since_signal.saturating_add(1);
+        self.ticks_since_completion += u32::from(self.queue.awaited().is_some());
+    }
+
+    /// Closing the socket now could overtake the last messages, so the goodbye follows them.
+    fn hang_up(&mut self) {
+        if self.phase == Phase::Open
+            && let Some(work) = self.queue.admit_last()
+        {
+            let immediate = self.credits.spend(Kind::Goodbye, 0);
+            self.push(work, Operation::Send { immediate });
+            self.signal();
+            self.phase = match self.pair.post() {
+                Ok(_) => Phase::Leaving(Instant::now() + LINGER),
+                Err(_) => Phase::Over,
+            };
+        }
+    }
+
+    #[inline]
+    fn region_size(&self, region: usize) -> Option<u64> {
+        self.windows.get(region).map(|window| window.len)
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        self.hang_up();
+        if let Phase::Leaving(deadline) = self.phase {
+            self.await_completions(deadline);
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Memory that is pinned and registered with a device.
+
+use std::{
+    fs, io,
+    ptr::NonNull,
+    sync::{Arc, Mutex, PoisonError},
+};
+
+use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
+use rdma_mummy_sys::{self as sys, ibv_access_flags as Flags};
+
+use super::{card::Window, created, protection_domain::ProtectionDomain};
+use crate::{
+    Error, Export, Result,
+    error::During,
+    memory::{Access, Memory},
+};
+
+struct MemoryRegion {
+    raw: NonNull<sys::ibv_mr>,
+    lkey: u32,
+    window: Window,
+    domain: Arc<ProtectionDomain>,
+}
+
+// SAFETY: libibverbs is thread-safe.
+unsafe impl Send for MemoryRegion {}
+
+impl MemoryRegion {
+    /// The caller drops the result before `memory`.
+    fn new(domain: &Arc<ProtectionDomain>, memory: &Memory, access: Flags) -> Result<Self> {
+        let (start, len) = (memory.at(0, memory.len()), memory.len());
+        // SAFETY: the range is mapped. The kernel holds on to its pages, so the device can never
+        // reach whatever is mapped there later.
+        let raw = unsafe { sys::ibv_reg_mr(domain.raw(), start.cast(), len, access.0 as _) };
+        let raw = created(raw).map_err(|cause| {
+            let action = format!("register {} KiB with {}", len >> 10, domain.context.name);
+            pinning_error(action, len, cause)
+        })?;
+        // SAFETY: the region was just created.
+        let &sys::ibv_mr { lkey, rkey, .. } = unsafe { raw.as_ref() };
+        Ok(Self {
+            raw,
+            lkey,
+            window: Window {
+                address: start as u64,
+                len: len as u64,
+                rkey,
+            },
+            domain: domain.clone(),
+        })
+    }
+}
+
+impl Drop for MemoryRegion {
+    fn drop(&mut self) {
+        // SAFETY: this value owns the region.
+        unsafe { sys::ibv_dereg_mr(self.raw.as_ptr()) };
+    }
+}
+
+/// Explains a failure to pin `len` more bytes, which is most often the memlock limit's doing.
+pub(super) fn pinning_error(action: String, len: usize, cause: io::Error) -> Error {
+    let limit = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(RLIM_INFINITY, |(soft, _)| soft);
+    let needed_kib = pinned_kib() + len.div_ceil(1024) as u64;
+    let is_refusal = matches!(cause.raw_os_error(), Some(libc::ENOMEM | libc::EPERM));
+    if !is_refusal || needed_kib <= limit >> 10 {
+        return Error::Os { action, cause };
+    }
+    Error::Unavailable(format!(
+        "cannot {action}: this process needs at least {needed_kib} KiB of locked memory, and its \
+         memlock limit is {} KiB; raise it with `ulimit -l unlimited`, in \
+         /etc/security/limits.conf, or with LimitMEMLOCK=infinity under systemd",
+        limit >> 10
+    ))
+}
+
+fn pinned_kib() -> u64 {
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let pinned = status.lines().find_map(|line| line.strip_prefix("VmPin:"));
+    pinned
+        .and_then(|text| text.split_whitespace().next()?.parse().ok())
+        .unwrap_or(0)
+}
+
+/// Registered memory that belongs to one link. It is a shared mapping, so a fork cannot leave the
+/// device with the wrong copy of a page.
+pub(super) struct Buffer {
+    region: MemoryRegion,
+    pub memory: Memory,
+}
+
+impl Buffer {
+    /// Memory that no peer can address.
+    pub fn private(domain: &Arc<ProtectionDomain>, len: usize) -> Result<Self> {
+        Self::new(domain, len, Flags::IBV_ACCESS_LOCAL_WRITE)
+    }
+
+    /// Memory that the domain's queue pairs let their peers write.
+    pub fn writable(domain: &Arc<ProtectionDomain>, len: usize) -> Result<Self> {
+        let access = Flags::IBV_ACCESS_LOCAL_WRITE | Flags::IBV_ACCESS_REMOTE_WRITE;
+        Self::new(domain, len, access)
+    }
+
+    fn new(domain: &Arc<ProtectionDomain>, len: usize, access: Flags) -> Result<Self> {
+        let (memory, _) = Memory::create(c"kairos-verbs", len, Access::ReadWrite)
+            .during("allocate a link's buffers")?;
+        let region = MemoryRegion::new(domain, &memory, access)?;
+        Ok(Self { region, memory })
+    }
+
+    pub fn window(&self) -> Window {
+        self.region.window
+    }
+
+    /// Describes a range to the device. Panics unless it lies in the buffer.
+    #[inline]
+    pub fn piece(&self, offset: usize, len: usize) -> sys::ibv_sge {
+        sys::ibv_sge {
+            addr: self.memory.at(offset, len) as u64,
+            length: len as u32,
+            lkey: self.region.lkey,
+        }
+    }
+}
+
+/// A [`Region`](crate::Region)'s read-only registrations for clients, one for each device.
+#[derive(Default)]
+pub(crate) struct Registrations(Mutex<Vec<MemoryRegion>>);
+
+/// Keeps a region readable for as long as a link lives.
+pub(super) struct Loan {
+    _own: Option<MemoryRegion>,
+    _export: Export,
+    pub window: Window,
+}
+
+impl Registrations {
+    /// Lends the region in a domain that many links share, registering it there only once.
+    pub(super) fn share(export: &Export, domain: &Arc<ProtectionDomain>) -> Result<Loan> {
+        let regions = &export.0.registrations.0;
+        let mut regions = regions.lock().unwrap_or_else(PoisonError::into_inner);
+        regions.retain(|region| !region.domain.context.has_failed());
+        let mut known = regions.iter();
+        let window = match known.find(|region| Arc::ptr_eq(&region.domain, domain)) {
+            Some(region) => region.window,
+            None => {
+                regions.push(readable(export, domain)?);
+                regions[regions.len() - 1].window
+            }
+        };
+        Ok(Loan {
+            _own: None,
+            _export: export.clone(),
+            window,
+        })
+    }
+
+    /// Lends the region in one link's own domain.
+    pub(super) fn lend(export: &Export, domain: &Arc<ProtectionDomain>) -> Result<Loan> {
+        let region = readable(export, domain)?;
+        Ok(Loan {
+            window: region.window,
+            _own: Some(region),
+            _export: export.clone(),
+        })
+    }
+}
+
+fn readable(export: &Export, domain: &Arc<ProtectionDomain>) -> Result<MemoryRegion> {
+    MemoryRegion::new(domain, &export.0.memory, Flags::IBV_ACCESS_REMOTE_READ)
+}

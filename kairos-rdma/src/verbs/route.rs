@@ -1,0 +1,237 @@
+//! Chooses the port and the GID for a connection.
+
+use std::{
+    fmt,
+    net::{IpAddr, Ipv6Addr},
+};
+
+use crate::{DeviceInfo, Error, GidInfo, GidKind, LinkLayer, Options, PortState, Result};
+
+/// This end of an RDMA path.
+#[derive(Debug)]
+pub(super) struct Route {
+    pub device: String,
+    pub port: u8,
+    pub link_layer: LinkLayer,
+    pub mtu: u32,
+    pub lid: u16,
+    pub gid_index: u8,
+    pub gid: Ipv6Addr,
+}
+
+impl Route {
+    /// Takes the RoCE v2 GID of `local`, the set-up socket's address. If no port has it, as with
+    /// loopback or InfiniBand, this takes the likeliest one and leaves the proof to the probe.
+    pub fn choose(ports: &[DeviceInfo], options: &Options, local: Option<IpAddr>) -> Result<Self> {
+        if ports.is_empty() {
+            return Err(Error::Unavailable(
+                "there is no RDMA device; install ibverbs-providers and the NIC's driver, run \
+                 scripts/softroce.sh, or use shm or tcp"
+                    .into(),
+            ));
+        }
+        let wanted = options.device.as_deref();
+        let is_wanted = |port: &&DeviceInfo| {
+            wanted.is_none_or(|wanted| wanted == port.name || wanted == label(port))
+        };
+        let named: Vec<_> = ports.iter().filter(is_wanted).collect();
+        if let Some(wanted) = wanted.filter(|_| named.is_empty()) {
+            return Err(Error::Invalid(format!(
+                "there is no RDMA device {wanted}; this host has {}",
+                list(ports)
+            )));
+        }
+        let is_active = |port: &&DeviceInfo| port.state == PortState::Active;
+        let active: Vec<_> = named.iter().copied().filter(is_active).collect();
+        if active.is_empty() {
+            return Err(Error::Down(format!(
+                "no RDMA port is active: {}; check the cable, the interface and, on InfiniBand, \
+                 the subnet manager",
+                list(named)
+            )));
+        }
+        let best = active
+            .iter()
+            .flat_map(|&port| port.gids.iter().map(move |gid| (port, gid)))
+            .filter(|(_, gid)| match options.gid_index {
+                Some(index) => gid.index == index,
+                None => is_routable(gid) || is_own(gid, local),
+            })
+            .min_by_key(|(_, gid)| rank(gid, local));
+        let (port, gid) = best.ok_or_else(|| match options.gid_index {
+            Some(index) => Error::Invalid(format!(
+                "GID index {index} is not in use on {}; `ibv_devinfo -v` lists the GIDs",
+                list(active.iter().copied())
+            )),
+            None => Error::Down(format!(
+                "there is no routable RoCE v2 GID on {}; give its network interface an IP \
+                 address, or name a GID index",
+                list(active.iter().copied())
+            )),
+        })?;
+        Ok(Self {
+            device: port.name.clone(),
+            port: port.port,
+            link_layer: port.link_layer,
+            mtu: port.mtu,
+            lid: port.lid,
+            gid_index: gid.index,
+            gid: gid.address,
+        })
+    }
+}
+
+fn is_routable(gid: &GidInfo) -> bool {
+    match gid.kind {
+        GidKind::InfiniBand => true,
+        GidKind::RoceV1 => false,
+        GidKind::RoceV2 => !gid.address.is_unicast_link_local(),
+    }
+}
+
+fn is_own(gid: &GidInfo, local: Option<IpAddr>) -> bool {
+    gid.kind == GidKind::RoceV2
+        && local.is_some_and(|local| local.to_canonical() == gid.address.to_canonical())
+}
+
+/// Lower is better.
+fn rank(gid: &GidInfo, local: Option<IpAddr>) -> impl Ord + use<> {
+    let wants_ipv4 = local.is_none_or(|local| local.to_canonical().is_ipv4());
+    (
+        !is_own(gid, local),
+        gid.kind != GidKind::InfiniBand,
+        gid.address.to_canonical().is_ipv4() != wants_ipv4,
+    )
+}
+
+fn label(port: &DeviceInfo) -> String {
+    format!("{}:{}", port.name, port.port)
+}
+
+fn list<'a>(ports: impl IntoIterator<Item = &'a DeviceInfo>) -> String {
+    let describe = |port| format!("{} ({})", label(port), port.state);
+    let ports: Vec<_> = ports.into_iter().map(describe).collect();
+    ports.join(", ")
+}
+
+impl fmt::Display for Route {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{} ", self.device, self.port)?;
+        match self.link_layer {
+            LinkLayer::InfiniBand => write!(f, "(LID {})", self.lid),
+            LinkLayer::Ethernet => {
+                write!(f, "(GID {}, {})", self.gid_index, self.gid.to_canonical())
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use GidKind::{InfiniBand, RoceV1, RoceV2};
+
+    fn port(name: &str, gids: &[(GidKind, &str)]) -> DeviceInfo {
+        let gid = |(index, &(kind, address)): (u8, &(GidKind, &str))| GidInfo {
+            index,
+            address: address.parse().unwrap(),
+            kind,
+            netdev: None,
+        };
+        DeviceInfo {
+            name: name.into(),
+            port: 1,
+            state: PortState::Active,
+            link_layer: match gids[0].0 {
+                InfiniBand => LinkLayer::InfiniBand,
+                _ => LinkLayer::Ethernet,
+            },
+            mtu: 1024,
+            lid: 7,
+            gids: (0..).zip(gids).map(gid).collect(),
+        }
+    }
+
+    fn host() -> Vec<DeviceInfo> {
+        let gids = |address| {
+            [
+                (RoceV1, "fe80::1"),
+                (RoceV2, "fe80::1"),
+                (RoceV2, "2001:db8::1"),
+                (RoceV1, address),
+                (RoceV2, address),
+            ]
+        };
+        vec![
+            port("a", &gids("::ffff:192.0.2.1")),
+            port("b", &gids("::ffff:192.0.2.2")),
+        ]
+    }
+
+    fn choose(ports: &[DeviceInfo], device: Option<&str>, gid: Option<u8>, local: &str) -> String {
+        let options = Options {
+            device: device.map(Into::into),
+            gid_index: gid,
+            ..Options::default()
+        };
+        match Route::choose(ports, &options, local.parse().ok()) {
+            Ok(route) => route.to_string(),
+            Err(error) => error.to_string(),
+        }
+    }
+
+    #[test]
+    fn the_v2_gid_of_the_connections_address_is_chosen() {
+        for local in ["192.0.2.2", "::ffff:192.0.2.2"] {
+            assert_eq!(choose(&host(), None, None, local), "b:1 (GID 4, 192.0.2.2)");
+        }
+    }
+
+    #[test]
+    fn another_address_gets_a_routable_gid_of_its_family() {
+        assert_eq!(
+            choose(&host(), None, None, "127.0.0.1"),
+            "a:1 (GID 4, 192.0.2.1)"
+        );
+        assert_eq!(
+            choose(&host(), None, None, "::1"),
+            "a:1 (GID 2, 2001:db8::1)"
+        );
+    }
+
+    #[test]
+    fn infiniband_is_addressed_by_lid() {
+        let ports = [port("ib", &[(InfiniBand, "fe80::1")])];
+        assert_eq!(choose(&ports, None, None, "192.0.2.1"), "ib:1 (LID 7)");
+    }
+
+    #[test]
+    fn the_device_and_the_gid_can_be_named() {
+        assert_eq!(
+            choose(&host(), Some("b:1"), Some(0), "192.0.2.1"),
+            "b:1 (GID 0, fe80::1)"
+        );
+    }
+
+    #[test]
+    fn each_fault_is_named() {
+        let mut down = host();
+        down[0].state = PortState::Down;
+        let unaddressed = [port("a", &[(RoceV2, "fe80::1")])];
+        for (said, cause) in [
+            (choose(&[], None, None, ""), "no RDMA device"),
+            (
+                choose(&host(), Some("c"), None, ""),
+                "has a:1 (active), b:1",
+            ),
+            (
+                choose(&host(), None, Some(9), ""),
+                "GID index 9 is not in use",
+            ),
+            (choose(&down, Some("a"), None, ""), "a:1 (down)"),
+            (choose(&unaddressed, None, None, ""), "an IP address"),
+        ] {
+            assert!(said.contains(cause), "{said}");
+        }
+    }
+}
