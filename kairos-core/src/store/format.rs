@@ -86,7 +86,7 @@ impl Geometry {
     Unaligned,
 )]
 #[repr(transparent)]
-pub(crate) struct Pointer(U64);
+pub struct Pointer(U64);
 
 impl Pointer {
     pub(super) fn new(hash: KeyHash, class: Class, offset: usize) -> Self {
@@ -101,7 +101,7 @@ impl Pointer {
         (hash.0 >> 22) & ((1 << 26) - 1)
     }
 
-    pub fn may_lead_to(self, hash: KeyHash) -> bool {
+    pub(crate) fn may_lead_to(self, hash: KeyHash) -> bool {
         self.0.get() >> 38 == Self::tag(hash) && self != Self::default()
     }
 
@@ -109,11 +109,11 @@ impl Pointer {
         Class((self.0.get() >> 32) as u8 & 63)
     }
 
-    pub fn offset(self) -> usize {
+    pub(crate) fn offset(self) -> usize {
         self.0.get() as u32 as usize * SLOT_UNIT_BYTES
     }
 
-    pub fn slot_bytes(self) -> usize {
+    pub(crate) fn slot_bytes(self) -> usize {
         self.class().slot_bytes()
     }
 }

@@ -63,7 +63,7 @@ pub(super) struct Eviction {
 
 /// The region has no page left.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Exhausted;
+pub struct Exhausted;
 
 #[derive(Debug)]
 pub(super) struct Heap {

@@ -9,7 +9,8 @@ const READS_MAX: u8 = 6;
 
 /// A lookup in progress, against one store.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Lookup {
+pub struct Lookup {
+    /// Corrected by the buckets that are read.
     pub geometry: Geometry,
     /// Learned from the same store before the first read was sent.
     pub watermark: Timestamp,
@@ -18,14 +19,18 @@ pub(crate) struct Lookup {
     reads: u8,
 }
 
-pub(crate) enum Step<'a> {
+/// What a [`Lookup`] needs next.
+pub enum Step<'a> {
     /// Read [`Lookup::target`] next.
     Read,
+    /// Nothing: this is the answer.
     Done(Found<'a>),
+    /// One-sided reads cannot settle it.
     AskServer,
 }
 
 impl Lookup {
+    /// Starts at the `remembered` record, or else at the bucket.
     pub fn new(geometry: Geometry, watermark: Timestamp, remembered: Option<Pointer>) -> Self {
         Self {
             geometry,

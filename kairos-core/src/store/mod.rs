@@ -16,11 +16,11 @@ use std::ops::DerefMut;
 use zerocopy::IntoBytes;
 
 pub use format::Geometry;
-pub(crate) use format::Pointer;
+pub use format::Pointer;
 use format::{BUCKET_BYTES, HEADER_BYTES, Header, STAGED_HINT, piece_hash};
-pub(crate) use heap::Exhausted;
+pub use heap::Exhausted;
 use heap::{CLASSES, Class, Heap, PAGE_BYTES, SLOT_UNIT_BYTES};
-pub(crate) use lookup::{Lookup, Step};
+pub use lookup::{Lookup, Step};
 
 use crate::layout::hash_key;
 use crate::types::{KeyHash, Timestamp, scramble};
@@ -40,7 +40,8 @@ const INDEX_SHARE_BYTES: usize = BUCKET_BYTES.div_ceil(BUCKET_LOAD);
 /// Each class, and the index, may have a page that is barely used.
 const SLACK_BYTES: usize = (CLASSES + 4) * PAGE_BYTES;
 
-pub(crate) struct Store {
+/// The writing side: the records, their index and their memory.
+pub struct Store {
     memory: Memory,
     /// The cluster's hash seed.
     seed: u64,
@@ -83,7 +84,7 @@ impl Store {
     }
 
     /// Empties the store for a snapshot that lacks the tombstones up to `purged`.
-    pub fn clear(&mut self, purged: Timestamp, peak_records: usize) {
+    pub(crate) fn clear(&mut self, purged: Timestamp, peak_records: usize) {
         let salt = scramble(self.geometry.salt);
         self.geometry = Geometry { salt, buckets: 1 };
         self.heap = Heap::new(self.memory.len());
@@ -94,33 +95,35 @@ impl Store {
         self.create_bucket(0, &[], purged);
     }
 
-    pub fn memory(&self) -> &[u8] {
+    pub(crate) fn memory(&self) -> &[u8] {
         &self.memory
     }
 
+    /// What a reader needs for a [`Lookup`].
     pub fn geometry(&self) -> Geometry {
         self.geometry
     }
 
+    /// The hash that places `key`.
     pub fn hash(&self, key: &[u8]) -> KeyHash {
         hash_key(self.seed, key)
     }
 
     /// Records, counting tombstones and each piece of a large value.
-    pub fn records(&self) -> usize {
+    pub(crate) fn records(&self) -> usize {
         self.records
     }
 
-    pub fn peak_records(&self) -> usize {
+    pub(crate) fn peak_records(&self) -> usize {
         self.peak_records
     }
 
-    pub fn used_bytes(&self) -> usize {
+    pub(crate) fn used_bytes(&self) -> usize {
         self.heap.used_bytes() + self.peak_records * INDEX_SHARE_BYTES
     }
 
     /// How far `used_bytes` may go. Deletes may go further, so that a full store can be emptied.
-    pub fn capacity_bytes(&self, deletes_only: bool) -> usize {
+    pub(crate) fn capacity_bytes(&self, deletes_only: bool) -> usize {
         let usable = self.memory.len() - SLACK_BYTES;
         let headroom = (2 << 20) + usable / 128;
         if deletes_only {
@@ -131,17 +134,17 @@ impl Store {
     }
 
     /// The least that purging every tombstone would free.
-    pub fn purgeable_bytes(&self) -> usize {
+    pub(crate) fn purgeable_bytes(&self) -> usize {
         self.tombstones.len() * SLOT_UNIT_BYTES
     }
 
     /// The watermark that the next purge waits for.
-    pub fn oldest_tombstone(&self) -> Option<Timestamp> {
+    pub(crate) fn oldest_tombstone(&self) -> Option<Timestamp> {
         self.tombstones.front().map(|&(version, _)| version)
     }
 
     /// The most that `write` can add to `used_bytes`.
-    pub fn cost_bytes(write: Write<'_>) -> usize {
+    pub(crate) fn cost_bytes(write: Write<'_>) -> usize {
         let header = Header::new(write.key(), write.value(), Timestamp(0), 0);
         (0..header.pieces())
             .map(|piece| HEADER_BYTES + write.key().len() + header.span(piece).len())
@@ -150,7 +153,12 @@ impl Store {
     }
 
     /// Looks a key up. A value in several pieces is put together in `buffer`.
-    pub fn get<'a>(&'a self, hash: KeyHash, key: &[u8], buffer: &'a mut Vec<u8>) -> Held<'a> {
+    pub(crate) fn get<'a>(
+        &'a self,
+        hash: KeyHash,
+        key: &[u8],
+        buffer: &'a mut Vec<u8>,
+    ) -> Held<'a> {
         let Some(pointer) = self.find(hash, key, 0) else {
             let bucket = self.bucket(self.geometry.bucket_offset(hash));
             return Held {
@@ -299,7 +307,7 @@ impl Store {
 
     /// Tells one-sided readers whether a write to `key` is staged. It only saves them a
     /// doomed attempt, so it may be wrong.
-    pub fn hint_staged(&mut self, hash: KeyHash, key: &[u8], staged: bool) {
+    pub(crate) fn hint_staged(&mut self, hash: KeyHash, key: &[u8], staged: bool) {
         let record = self.find(hash, key, 0).map(Pointer::offset);
         if record.is_none() || !staged {
             self.set_hint(self.geometry.bucket_offset(hash), staged);
@@ -318,7 +326,12 @@ impl Store {
 
     /// Lists about `budget_bytes` of records from bucket `cursor` on, and returns the next cursor.
     /// Splits move keys only to later buckets, so a scan in steps misses none, but may repeat some.
-    pub fn scan(&self, cursor: u32, budget_bytes: usize, out: &mut ListBuffer) -> Option<u32> {
+    pub(crate) fn scan(
+        &self,
+        cursor: u32,
+        budget_bytes: usize,
+        out: &mut ListBuffer,
+    ) -> Option<u32> {
         let mut buffer = Vec::new();
         out.clear();
         for (visited, bucket) in (cursor..self.geometry.buckets).enumerate() {
