@@ -92,7 +92,7 @@ impl Contact {
         for address in addresses {
             let (contact, address, answer) = (self.clone(), address.clone(), answer.clone());
             // Not joined, because a node that is silent must not delay the first answer.
-            thread::spawn(move || answer.send(contact.describe(&address)));
+            thread::spawn(move || drop(answer.send(contact.describe(&address))));
         }
         drop(answer);
         let (mut waiting, mut errors) = (None, Vec::new());

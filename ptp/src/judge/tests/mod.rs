@@ -94,7 +94,7 @@ impl Host {
             false => Tie::AheadOfMonotonic(START_NS + self.stepped_ns),
         };
         // The worst that the uncertainty allows, to alternate sides.
-        let side = if (self.raw_ns / TICK_NS) % 2 == 0 {
+        let side = if (self.raw_ns / TICK_NS).is_multiple_of(2) {
             1
         } else {
             -1
