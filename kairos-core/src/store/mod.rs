@@ -57,10 +57,12 @@ pub struct Store {
 }
 
 /// What a store holds for a key.
-pub(crate) struct Held<'a> {
+pub struct Held<'a> {
+    /// `None` if the key is absent.
     pub value: Option<&'a [u8]>,
     /// For an absent key, an upper bound.
     pub version: Timestamp,
+    /// The mean gap between writes to the key.
     pub write_gap_ns: u64,
 }
 
@@ -153,12 +155,7 @@ impl Store {
     }
 
     /// Looks a key up. A value in several pieces is put together in `buffer`.
-    pub(crate) fn get<'a>(
-        &'a self,
-        hash: KeyHash,
-        key: &[u8],
-        buffer: &'a mut Vec<u8>,
-    ) -> Held<'a> {
+    pub fn get<'a>(&'a self, hash: KeyHash, key: &[u8], buffer: &'a mut Vec<u8>) -> Held<'a> {
         let Some(pointer) = self.find(hash, key, 0) else {
             let bucket = self.bucket(self.geometry.bucket_offset(hash));
             return Held {

@@ -1,0 +1,97 @@
+//! Which fabric is chosen, and what is said when verbs cannot be had.
+
+use std::time::Duration;
+
+use kairos_rdma::{ConnectError, Fabric, Options, Role, check, devices, dial};
+
+use crate::{
+    harness::{Acceptor, assert_says, options, region},
+    has_verbs,
+    server::Server,
+};
+
+conformance!(either_end_can_name_the_fabric);
+conformance!(
+    [a_low_memlock_limit_is_named_with_its_remedy, a_listener_without_the_device_says_so]
+    on on_verbs_only: Verbs
+);
+
+fn automatic() -> Options {
+    Options {
+        fabric: None,
+        ..options(Fabric::Tcp)
+    }
+}
+
+fn absent_device() -> Options {
+    Options {
+        device: Some("absent0".into()),
+        ..options(Fabric::Verbs)
+    }
+}
+
+fn either_end_can_name_the_fabric(fabric: Fabric) {
+    for (listener, dialer) in [
+        (options(fabric), automatic()),
+        (automatic(), options(fabric)),
+    ] {
+        for end in Acceptor::new(listener, Vec::new()).connect(&dialer, Role::Client) {
+            assert_eq!(end.fabric(), fabric);
+            assert_eq!(end.device().is_some(), fabric == Fabric::Verbs);
+        }
+    }
+}
+
+#[test]
+fn one_host_chooses_shared_memory() {
+    let ends = Acceptor::new(automatic(), Vec::new()).connect(&automatic(), Role::Client);
+    assert_eq!(ends.map(|end| end.fabric()), [Fabric::Shm; 2]);
+}
+
+#[test]
+fn verbs_without_a_device_is_an_error_and_never_another_fabric() {
+    let cause = match devices() {
+        Ok(_) => "there is no RDMA device".into(),
+        Err(error) => error.to_string(),
+    };
+    assert_says(&cause, "RDMA");
+    assert_says(check(&absent_device()).unwrap_err(), &cause);
+    let registered = region(0, 100).export().register(&absent_device());
+    assert_says(registered.unwrap_err(), &cause);
+    let acceptor = Acceptor::new(automatic(), Vec::new());
+    let error = dial(acceptor.addr, &absent_device(), Role::Client, b"").unwrap_err();
+    assert!(error.is_permanent());
+    assert_says(error, &cause);
+}
+
+fn a_listener_without_the_device_says_so(fabric: Fabric) {
+    let acceptor = Acceptor::new(absent_device(), Vec::new());
+    let error = dial(acceptor.addr, &options(fabric), Role::Client, b"").unwrap_err();
+    assert!(error.is_permanent());
+    assert_says(error, "at the listener, there is no RDMA device absent0");
+}
+
+fn a_low_memlock_limit_is_named_with_its_remedy(fabric: Fabric) {
+    let server = Server::with_memlock_limit(64 << 10);
+    let error = dial(server.addr, &options(fabric), Role::Client, b"").unwrap_err();
+    for words in ["needs at least", "limit is 64 KiB", "ulimit -l"] {
+        assert_says(&error, words);
+    }
+}
+
+/// The lab runs this last, with a routing rule that drops UDP.
+#[test]
+fn a_path_that_passes_tcp_and_not_roce_is_named() {
+    if !has_verbs("blocked", "a_path_that_passes_tcp_and_not_roce_is_named") {
+        return;
+    }
+    let listener = Options {
+        timeout: Duration::from_secs(4),
+        ..automatic()
+    };
+    let acceptor = Acceptor::new(listener, Vec::new());
+    let error = dial(acceptor.addr, &options(Fabric::Verbs), Role::Client, b"").unwrap_err();
+    assert!(matches!(error, ConnectError::Fabric { .. }), "{error}");
+    assert!(!error.is_permanent());
+    assert_says(error, "UDP port 4791");
+}
