@@ -70,7 +70,7 @@ impl fmt::Debug for Link {
 }
 
 pub(crate) struct Connection {
-    transport: AnyTransport,
+    pub transport: AnyTransport,
     queues: Queues,
     /// Reported once the messages that came before it have been delivered.
     failure: Option<LinkError>,

@@ -6,8 +6,8 @@ use kairos_rdma::{ConnectError, Fabric, Options, Role, check, devices, dial};
 
 use crate::{
     harness::{Acceptor, assert_says, options, region},
-    has_verbs,
     server::Server,
+    switch::has_verbs,
 };
 
 conformance!(either_end_can_name_the_fabric);

@@ -1,5 +1,9 @@
 //! The data path of a verbs link.
 
+mod requests;
+#[cfg(test)]
+mod tests;
+
 use std::{
     io,
     net::TcpStream,
@@ -20,13 +24,13 @@ use super::{
     card::Window,
     credits::{Credits, Kind, LOG_RING_BYTES},
     memory_region::{Buffer, Loan},
-    queue_pair::{Completion, Operation, QueuePair, SLOT_BYTES, explain},
-    send_queue::{SendQueue, Work},
+    queue_pair::{Completion, Operation, QueuePair, explain},
+    send_queue::SendQueue,
 };
 use crate::{
     Counters, LinkError,
     memory::Memory,
-    stream::{Inbox, Outbox},
+    stream::Inbox,
     transport::{Queues, Round, Source, Transport},
 };
 
@@ -234,97 +238,6 @@ impl Channel {
     fn is_socket_closed(&self) -> bool {
         let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_PEEK;
         recv(self.socket.as_raw_fd(), &mut [0], flags) != Err(Errno::EAGAIN)
-    }
-
-    #[inline]
-    fn push(&mut self, work: Work, operation: Operation) {
-        self.pair.push(work.id, operation, work.offset, work.len);
-        if self.queue.needs_signal() {
-            self.signal();
-        }
-    }
-
-    #[inline]
-    fn signal(&mut self) {
-        self.pair.signal_last();
-        self.queue.mark_signalled();
-        self.ticks_since_signal = 0;
-    }
-
-    /// Moves up to `max` bytes of `outbox` into the buffer, if they can be sent now.
-    #[inline]
-    fn stage(&mut self, outbox: &mut Outbox, max: usize) -> Option<Work> {
-        let len = outbox.len().min(max);
-        if len == 0 || !self.credits.can_send() {
-            return None;
-        }
-        let work = self.queue.admit(len, None)?;
-        self.pair
-            .buffer
-            .memory
-            .write(work.offset, &outbox.waiting()[..len]);
-        outbox.advance(len);
-        Some(work)
-    }
-
-    #[inline]
-    fn push_message(&mut self, outbox: &mut Outbox, counters: &mut Counters) -> Option<()> {
-        let work = self.stage(outbox, SLOT_BYTES)?;
-        let immediate = self.credits.spend(Kind::Message, work.len);
-        self.push(work, Operation::Send { immediate });
-        counters.sends += 1;
-        counters.bytes_sent += work.len as u64;
-        Some(())
-    }
-
-    /// The WRITE carries immediate data, so the other end learns of it from a completion, which
-    /// comes after all of its bytes are in place and can end a sleep.
-    #[inline]
-    fn push_log(&mut self, outbox: &mut Outbox, counters: &mut Counters) -> Option<()> {
-        let &Log {
-            theirs, write_at, ..
-        } = self.log.as_ref()?;
-        let room = self.credits.log_room().min(LOG_RING_BYTES - write_at);
-        let work = self.stage(outbox, room.min(self.queue.piece_max()))?;
-        self.log.as_mut()?.write_at = (write_at + work.len) % LOG_RING_BYTES;
-        let write = Operation::Write {
-            immediate: self.credits.spend(Kind::Log, work.len),
-            address: theirs.address + write_at as u64,
-            rkey: theirs.rkey,
-        };
-        self.push(work, write);
-        counters.writes += 1;
-        counters.bytes_sent += work.len as u64;
-        Some(())
-    }
-
-    /// The caller has checked that it may spend a credit.
-    fn push_empty(&mut self, len: usize, counters: &mut Counters) -> bool {
-        let Some(work) = self.queue.admit(len, None) else {
-            return false;
-        };
-        let immediate = self.credits.spend(Kind::Empty, len);
-        self.push(work, Operation::Send { immediate });
-        counters.sends += 1;
-        true
-    }
-
-    /// Only the last READ needs a completion, since a queue pair finishes its requests in order.
-    #[inline]
-    fn push_reads(&mut self, queues: &mut Queues, counters: &mut Counters) {
-        let waiting = queues.reads.len();
-        while let Some(&read) = queues.reads.front()
-            && let Some(work) = self.queue.admit(read.len, Some(read.token))
-        {
-            queues.reads.pop_front();
-            let Window { address, rkey, .. } = self.windows[read.region];
-            let address = address + read.offset;
-            self.push(work, Operation::Read { address, rkey });
-            counters.reads += 1;
-        }
-        if queues.reads.len() < waiting {
-            self.signal();
-        }
     }
 }
 
