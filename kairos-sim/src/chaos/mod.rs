@@ -1,7 +1,6 @@
 //! One seed's run: a random cluster does random work under random faults, and then must recover.
 
 mod faults;
-mod lists;
 mod shape;
 mod verdict;
 mod workload;

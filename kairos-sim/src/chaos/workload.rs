@@ -4,9 +4,9 @@ use kairos_core::client::{Commit, Failure, Handle};
 use kairos_core::types::SECOND;
 use rand::Rng;
 
+use super::Report;
 use super::shape::{Shape, span};
-use super::{Report, lists};
-use crate::history::{History, Op, Outcome, Transaction};
+use crate::history::{History, Op, Outcome, Transaction, lists};
 use crate::world::{Clock, Happening, Host, World};
 
 /// After about this many appends to each list in use, the oldest gives way to an empty one.
@@ -234,7 +234,8 @@ impl Workload {
         let committed_at_once = world.with_client(client, |client| {
             for access in &open.accesses {
                 let key = access.list;
-                let Some(mut seen) = lists::read(client, txn, key, access.mirror, large) else {
+                let value = |key: &lists::Key| client.value(txn, key).map(|v| &v[..]);
+                let Some(mut seen) = lists::read(key, access.mirror, large, value) else {
                     report.violate(format!("list {key} was read torn or foreign"));
                     continue;
                 };
@@ -245,7 +246,9 @@ impl Workload {
                     self.elements += 1;
                     let element = self.elements;
                     seen.elements.push(element);
-                    lists::write(client, txn, key, &seen.elements, large);
+                    lists::write(key, &seen.elements, large, |key, value| {
+                        client.write(txn, key, value).expect("within the limits");
+                    });
                     open.record.ops.push(Op::Append { key, element });
                 }
             }

@@ -23,6 +23,7 @@
 
 mod cycles;
 mod graph;
+pub mod lists;
 mod record;
 mod versions;
 mod violation;

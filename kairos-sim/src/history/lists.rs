@@ -3,9 +3,8 @@
 //! A list has two keys. By its number it uses only the first, or moves between them with a put
 //! and a delete, or keeps a copy in the second that is written without being read.
 
-use kairos_core::client::{Coordinator, Handle};
-
-type Key = [u8; 9];
+/// A key in the store.
+pub type Key = [u8; 9];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Keeping {
@@ -29,7 +28,7 @@ fn key(list: u64, side: usize) -> Key {
 }
 
 /// The keys to read for a list. One that will not be appended to may be read from its `mirror`.
-pub(super) fn keys_to_read(list: u64, mirror: bool) -> Vec<Key> {
+pub fn keys_to_read(list: u64, mirror: bool) -> Vec<Key> {
     match keeping(list) {
         Keeping::Moving => vec![key(list, 0), key(list, 1)],
         Keeping::Mirrored if mirror => vec![key(list, 1)],
@@ -60,24 +59,24 @@ fn decode(list: u64, value: &[u8], large: bool) -> Option<Vec<u64>> {
 }
 
 /// What a transaction found of one list.
-pub(super) struct Seen {
+pub struct Seen {
+    /// The list.
     pub elements: Vec<u64>,
     /// Whether it was in two places, or in one that its length rules out. Only a transaction that
     /// is doomed may see that.
     pub misplaced: bool,
 }
 
-/// Reads a list whose keys have been fetched. `None` means a torn or foreign value.
-pub(super) fn read(
-    client: &Coordinator,
-    txn: Handle,
+/// Reads a list, given the `value` of each of its keys. `None` means a torn or foreign value.
+pub fn read<'a>(
     list: u64,
     mirror: bool,
     large: bool,
+    mut value: impl FnMut(&Key) -> Option<&'a [u8]>,
 ) -> Option<Seen> {
     let (mut elements, mut misplaced) = (Vec::new(), false);
     for (side, key) in keys_to_read(list, mirror).iter().enumerate() {
-        if let Some(value) = client.value(txn, key) {
+        if let Some(value) = value(key) {
             misplaced |= !elements.is_empty();
             elements = decode(list, value, large)?;
             misplaced |= keeping(list) == Keeping::Moving && elements.len() % 2 != side;
@@ -89,12 +88,10 @@ pub(super) fn read(
     })
 }
 
-pub(super) fn write(client: &mut Coordinator, txn: Handle, list: u64, all: &[u64], large: bool) {
+/// Stores `all` of a list through `write`, which deletes a key when it is given no value.
+pub fn write(list: u64, all: &[u64], large: bool, mut write: impl FnMut(&Key, Option<&[u8]>)) {
     let value = encode(list, all, large);
-    let mut write = |side, value| {
-        let written = client.write(txn, &key(list, side), value);
-        written.expect("within the limits");
-    };
+    let mut write = |side, value| write(&key(list, side), value);
     match keeping(list) {
         Keeping::Plain => write(0, Some(&value)),
         Keeping::Moving => {
