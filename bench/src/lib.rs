@@ -1,1 +1,3 @@
 //! Workloads and experiments for Kairos.
+
+pub mod verify;

@@ -1,0 +1,39 @@
+//! The keys of one run. They start with `verify/` and a random number, so they touch no others.
+
+use kairos_client::{Client, Result};
+use kairos_core::layout::Layout;
+use kairos_sim::history::lists;
+
+pub(super) struct Keys {
+    pub run: u64,
+    /// A key on each shard, by shard.
+    pub probes: Vec<String>,
+}
+
+impl Keys {
+    pub fn new(run: u64, layout: &Layout) -> Self {
+        let on = |shard| {
+            (0u64..)
+                .map(|number| format!("verify/{run:016x}/probe{number}"))
+                .find(|key| layout.shard_of(layout.hash(key.as_bytes())) == shard)
+        };
+        let probes = layout.shards().filter_map(on).collect();
+        Self { run, probes }
+    }
+
+    pub fn stored(&self, key: &lists::Key) -> Vec<u8> {
+        [format!("verify/{:016x}/", self.run).as_bytes(), key].concat()
+    }
+
+    pub fn delete_all(&self, client: &Client, lists: u64) -> Result<()> {
+        let sides = |list| [false, true].map(|mirror| lists::keys_to_read(list, mirror));
+        let mut keys = ((0..lists).flat_map(sides).flatten())
+            .map(|key| self.stored(&key))
+            .chain(self.probes.iter().map(|key| key.clone().into()))
+            .collect::<Vec<_>>();
+        keys.dedup();
+        keys.chunks(256).try_for_each(|batch| {
+            client.transact(|tx| batch.iter().try_for_each(|key| tx.delete(key)))
+        })
+    }
+}
