@@ -49,7 +49,10 @@ impl Coordinator {
 
     /// Starts a commit of the reads alone, which tells whether they were consistent.
     pub fn verify(&mut self, handle: Handle) {
-        self.txns[handle.0].discard_writes();
+        let txn = &mut self.txns[handle.0];
+        if !txn.phase.is_committing() {
+            txn.discard_writes();
+        }
         self.commit(handle);
     }
 
@@ -118,6 +121,14 @@ impl Coordinator {
             if key.write.is_some() && *attempt.home.get_or_insert(shard) != shard {
                 attempt.participants.insert(shard.0);
             }
+        }
+        // An attempt that cannot finish would only hold keys at the sites that it does reach.
+        if let retry @ Some(_) = self.sites.unlinked(&attempt) {
+            txn.attempt = Attempt {
+                retry,
+                ..Attempt::default()
+            };
+            return self.pause_attempts(slot);
         }
         attempt.staging = attempt.participants;
         txn.attempt = attempt;
@@ -282,12 +293,14 @@ impl Coordinator {
                 self.txns[slot].tries += 1;
                 self.start_attempt(slot);
             }
-            _ => {
-                self.enter(slot, Phase::Pausing { committing: true });
-                self.retry_soon(slot);
-            }
+            _ => self.pause_attempts(slot),
         }
         self.stats.retries += 1;
+    }
+
+    fn pause_attempts(&mut self, slot: usize) {
+        self.enter(slot, Phase::Pausing { committing: true });
+        self.retry_soon(slot);
     }
 
     pub(super) fn send_decide(&mut self, slot: usize) {
@@ -303,7 +316,11 @@ impl Coordinator {
             writes: self.lists[0].fill(writes_to(&self.sites.layout, shard, &txn.keys, &txn.arena)),
         };
         let site = self.sites.primary(shard);
-        txn.attempt.decide_sent |= self.sites.send(self.now.monotonic_ns, site, &request);
+        if self.sites.send(self.now.monotonic_ns, site, &request) {
+            txn.attempt.decide_sent = true;
+        } else {
+            self.retry_soon(slot);
+        }
     }
 
     fn handle_decided(&mut self, slot: usize, home: ShardId, answer: Answer) {
@@ -396,7 +413,8 @@ impl Coordinator {
         // A longer wait means that the clock has stepped back and not yet noticed.
         let wait_ns = earliest.map(|earliest| (id.ts + 1).since(earliest));
         let wait_ns = wait_ns.filter(|&wait_ns| bounded && wait_ns <= 2 * LEAD_MAX_NS);
-        let expired = self.now.monotonic_ns >= self.txns[slot].deadline_ns + 2 * LEAD_MAX_NS;
+        let overdue_ns = (self.now.monotonic_ns).saturating_sub(self.txns[slot].deadline_ns);
+        let expired = overdue_ns >= 2 * LEAD_MAX_NS;
         match wait_ns {
             Some(wait_ns @ 1..) if enforced(Rule::CommitWait) && !expired => {
                 self.enter(slot, Phase::Waiting);

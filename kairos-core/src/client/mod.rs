@@ -240,9 +240,7 @@ impl Coordinator {
     /// Takes the news that the link to a site has opened or closed.
     pub fn handle_link(&mut self, site: SiteId, reach: Reach) {
         self.sites.set_reach(self.now.monotonic_ns, site, reach);
-        if reach != Reach::Down {
-            self.retry_all();
-        }
+        self.retry_all();
     }
 
     /// Moves to a new incarnation of the cluster, with no links. Nothing read from the old one
@@ -256,6 +254,13 @@ impl Coordinator {
             let txn = &self.txns[slot];
             match (txn.phase, txn.attempt.home) {
                 (Phase::Free, _) => {}
+                // These have committed, or may have, and the application has yet to hear it.
+                (Phase::Idle, _) if txn.has_concluded() => {}
+                (Phase::Waiting, _) => {
+                    let (ts, strict) = (txn.attempt.id.ts, false);
+                    self.txns[slot].commit = Commit { ts, strict };
+                    self.finish(slot, None);
+                }
                 (Phase::Deciding, Some(home)) => self.finish(slot, Some(Failure::Unknown(home))),
                 _ => self.finish(slot, Some(Failure::Restarted)),
             }

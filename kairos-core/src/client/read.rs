@@ -134,7 +134,9 @@ impl Coordinator {
                 key: Bytes(key.bytes(&txn.arena)),
                 at_least: key.at_least,
             };
-            self.sites.send(now_ns, site, &Request::Get(get));
+            if !self.sites.send(now_ns, site, &Request::Get(get)) {
+                self.retry_soon(slot);
+            }
         }
     }
 

@@ -1,5 +1,7 @@
 //! A client's knowledge of the cluster: routes, views of the primaries' memory, and its links.
 
+use super::Awaited;
+use super::txn::Attempt;
 use crate::layout::Layout;
 use crate::outbox::{Outbox, Peer};
 use crate::routes::{Route, Routes};
@@ -73,6 +75,18 @@ impl Sites {
             }
         }
         self.ping(now_ns, site);
+    }
+
+    /// A role that `attempt` needs and to which there is no link.
+    pub fn unlinked(&self, attempt: &Attempt) -> Option<Awaited> {
+        let down = |site| self.reach(site) == Reach::Down;
+        let mut shards = attempt.participants.iter().map(ShardId).chain(attempt.home);
+        let mut validators = attempt.validating.iter().map(ValidatorId);
+        let shard = shards.find(|&shard| down(self.primary(shard)));
+        shard.map(Awaited::Shard).or_else(|| {
+            let validator = validators.find(|&validator| down(self.validator(validator)));
+            validator.map(Awaited::Validator)
+        })
     }
 
     pub fn silent_ns(&self, now_ns: u64, site: SiteId) -> u64 {

@@ -13,6 +13,14 @@ const BACKOFF_MIN_NS: u64 = 2 * MICROSECOND;
 const BACKOFF_MAX_NS: u64 = 20 * MILLISECOND;
 
 impl Phase {
+    pub(super) fn is_committing(self) -> bool {
+        match self {
+            Self::Free | Self::Idle => false,
+            Self::Reading { committing } | Self::Pausing { committing } => committing,
+            Self::Preparing | Self::Deciding | Self::Waiting => true,
+        }
+    }
+
     /// Whether the transaction waits for the cluster, as opposed to the application or the clock.
     fn is_remote(self) -> bool {
         matches!(
@@ -23,13 +31,13 @@ impl Phase {
 }
 
 impl Coordinator {
-    /// Returns false if the step has failed already.
+    /// Returns false if the step has failed already, or must share the result of a commit that
+    /// is under way. Any other step that the application gave up on is replaced.
     pub(super) fn start_step(&mut self, slot: usize) -> bool {
-        // A step that the application gave up on.
-        if self.txns[slot].phase != Phase::Idle {
-            self.finish(slot, None);
-        }
         let txn = &mut self.txns[slot];
+        if txn.phase.is_committing() {
+            return false;
+        }
         txn.failure
             .take_if(|failure| *failure != Failure::Restarted);
         txn.deadline_ns = self.now.monotonic_ns.saturating_add(self.config.timeout_ns);
@@ -75,6 +83,10 @@ impl Coordinator {
     /// Empties a transaction that met a conflict, and starts a step that is a random pause.
     pub fn rerun(&mut self, Handle(slot): Handle) {
         let txn = &mut self.txns[slot];
+        if txn.phase.is_committing() {
+            return;
+        }
+        self.running -= usize::from(txn.phase != Phase::Idle);
         let (runs, staleness_ns) = (txn.runs, txn.staleness_ns);
         txn.clear();
         (txn.phase, txn.runs, txn.staleness_ns) = (Phase::Idle, runs + 1, staleness_ns);
@@ -125,7 +137,8 @@ impl Coordinator {
                 continue;
             }
             let remote = txn.phase.is_remote();
-            stalled |= remote && now_ns + self.config.timeout_ns >= txn.deadline_ns + PING_EVERY_NS;
+            let began_ns = txn.deadline_ns.saturating_sub(self.config.timeout_ns);
+            stalled |= remote && now_ns >= began_ns + PING_EVERY_NS;
             if remote && now_ns >= txn.deadline_ns {
                 self.give_up(slot);
             } else if now_ns >= txn.wake_ns {

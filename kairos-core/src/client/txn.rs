@@ -226,6 +226,11 @@ impl Txn {
         Ok(())
     }
 
+    /// Whether its last step was a commit that took effect, or may have.
+    pub fn has_concluded(&self) -> bool {
+        self.commit != Commit::default() || matches!(self.failure, Some(Failure::Unknown(_)))
+    }
+
     pub fn discard_writes(&mut self) {
         self.keys.iter_mut().for_each(|key| key.write = None);
         self.written_bytes = 0;

@@ -23,7 +23,7 @@ use crate::outbox::{Outbox, Outgoing, Peer};
 use crate::replica::{Replica, Service, State};
 use crate::shard::Shard;
 use crate::store::{Memory, Store};
-use crate::types::{Now, ShardId, Timestamp, scramble};
+use crate::types::{Now, ShardId, SiteId, Timestamp, scramble};
 use crate::wire::{Malformed, PeerMessage, decode};
 
 /// The replicas of a site, in the order of their shards and of their regions.
@@ -154,7 +154,8 @@ impl Server {
             }
             if took_over {
                 self.review_posts();
-                self.remind_grantors();
+                self.remind_grantors(self.env.config.site);
+                self.env.heartbeat_now();
             }
             if self.env.loopback.is_empty() {
                 break;
@@ -186,14 +187,19 @@ impl Server {
         for validator in self.posts.iter_mut().filter_map(Post::validator) {
             validator.expire(env.time);
         }
-        self.remind_grantors();
+        self.remind_grantors(self.env.config.site);
         self.review_posts();
     }
 
-    fn remind_grantors(&mut self) {
-        self.posts
-            .iter_mut()
-            .for_each(|post| post.remind(&mut self.env));
+    /// Repeats the unanswered petitions to the shards that `site` leads. Its heartbeats set the
+    /// pace, since it sends one as soon as it can grant what it could not before.
+    fn remind_grantors(&mut self, site: SiteId) {
+        let env = &mut self.env;
+        for post in &mut self.posts {
+            if env.routes.primary(&env.layout, env.layout.grantor(post.id)) == site {
+                post.remind(env);
+            }
+        }
     }
 
     fn review_posts(&mut self) {

@@ -5,7 +5,7 @@ use crate::outbox::Peer;
 use crate::replica::Asker;
 use crate::routes::Route;
 use crate::types::{Now, SiteId};
-use crate::wire::{Entry, List, Malformed, PeerMessage, Report};
+use crate::wire::{Entry, List, Malformed, PeerMessage, Petition, Report};
 
 impl Server {
     pub(super) fn handle_peer(
@@ -41,22 +41,38 @@ impl Server {
                 }
             }
             PeerMessage::Resolve(resolve) => self.resolve(resolve),
-            PeerMessage::Petition(petition) => {
-                if usize::from(petition.validator.0) >= env.layout.validators().len() {
-                    return Err(Malformed("there is no such validator"));
-                }
-                let grantor = env.layout.grantor(petition.validator);
-                if let Some((service, state)) = self.replicas.serving(env, grantor) {
-                    let asker = Some(Asker::Validator(from));
-                    service.submit_control(state, Entry::Petition(petition), asker);
-                }
-            }
+            PeerMessage::Petition(petition) => self.handle_petition(from, petition)?,
             PeerMessage::Granted(validator, grant) => {
                 if let Some(post) = self.posts.iter_mut().find(|post| post.id == validator) {
                     post.handle_grant(env, grant);
                 }
                 self.review_posts();
             }
+        }
+        Ok(())
+    }
+
+    fn handle_petition(&mut self, from: SiteId, petition: Petition) -> Result<(), Malformed> {
+        let (env, id) = (&self.env, petition.validator);
+        if usize::from(id.0) >= env.layout.validators().len()
+            || petition.site != from
+            || !env.layout.candidates(id).contains(&from)
+        {
+            return Err(Malformed("the sender cannot run that validator"));
+        }
+        let Some((service, state)) = self.replicas.serving(env, env.layout.grantor(id)) else {
+            return Ok(());
+        };
+        // Two candidates that cannot hear each other would take the role in turns without end.
+        let usurps = state.shard.ledger.holder(id).is_some_and(|holder| {
+            holder.generation == petition.succeeds
+                && holder.site != from
+                && env.layout.candidates(id).contains(&holder.site)
+                && env.is_alive(holder.site)
+        });
+        if !usurps || env.layout.validates_at_primaries() {
+            let asker = Some(Asker::Validator(from));
+            service.submit_control(state, Entry::Petition(petition), asker);
         }
         Ok(())
     }
@@ -79,6 +95,7 @@ impl Server {
                 replica.handle_report(env, from, report);
             }
         }
+        self.remind_grantors(from);
         self.review_posts();
     }
 
@@ -88,6 +105,8 @@ impl Server {
         for replica in self.replicas.iter_mut() {
             replica.handle_site_lost(&mut self.env, site);
         }
+        self.env.heartbeat_now();
+        self.remind_grantors(self.env.config.site);
         self.review_posts();
     }
 

@@ -129,6 +129,8 @@ impl Post {
         let Some(tenure) = &mut self.tenure else {
             return;
         };
+        // The next tenure starts from the routes. Unless they moved, it would only fail again.
+        let known = env.routes.holder(self.id).generation;
         let held = std::mem::take(&mut tenure.held);
         if grant.nonce == tenure.nonce {
             tenure.validator.get_or_insert_with(|| {
@@ -137,7 +139,7 @@ impl Post {
             });
             tenure.ceiling = tenure.ceiling.max(grant.ceiling);
             tenure.answered = tenure.ceiling >= tenure.asked;
-        } else if grant.holder.generation > tenure.succeeds {
+        } else if grant.holder.generation.min(known) > tenure.succeeds {
             self.tenure = None;
         }
         self.replay(env, held);

@@ -125,6 +125,11 @@ impl Ledger {
         self.decisions.drain(..kept_from);
     }
 
+    /// Who has a validator's grant, if anyone has asked for it.
+    pub fn holder(&self, validator: ValidatorId) -> Option<Holder> {
+        self.grants.get(&validator).map(|grant| grant.holder)
+    }
+
     /// Raises the holder's ceiling, or hands the grant to one who knows the current generation.
     pub(super) fn petition(&mut self, petition: Petition) -> Grant {
         let grant = self.grants.entry(petition.validator).or_default();

@@ -101,6 +101,9 @@ fn simulate(seed: u64, tracer: Option<Tracer>, report: &mut Report) {
         Ok(()) => verdict::check_agreement(world, report),
         Err(why) => report.violate(format!("no progress once the faults had stopped: {why}")),
     }
+    if let Some(malformed) = world.malformed.first() {
+        report.violate(format!("a member sent a {malformed}"));
+    }
     workload.close();
     verdict::check_history(workload, report);
 

@@ -17,6 +17,7 @@ use kairos_core::layout::{Layout, NodeShape};
 use kairos_core::outbox::Peer;
 use kairos_core::server::{self, Control, ControlAnswer};
 use kairos_core::types::{MICROSECOND, SiteId};
+use kairos_core::wire::Malformed;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
@@ -119,6 +120,8 @@ pub struct World {
     pub registry: Registry,
     /// How often each kind of thing has happened.
     pub counts: BTreeMap<&'static str, u64>,
+    /// What receivers have found wrong with messages. Sound members never give them cause.
+    pub malformed: Vec<Malformed>,
     /// Is told of every event.
     pub tracer: Option<Tracer>,
     setup: Setup,
@@ -146,6 +149,7 @@ impl World {
             network,
             registry: Registry::new(setup.shards, 20 * setup.latency_ns),
             counts: BTreeMap::new(),
+            malformed: Vec::new(),
             tracer: None,
             now_ns: 0,
             queue: BTreeMap::new(),
@@ -319,14 +323,13 @@ impl World {
         self.trace(format_args!("{packet}"));
         match (packet.from, packet.to, packet.body) {
             (from, _, Body::Read(read, copied)) => self.read_memory(from, read, copied),
-            (from, Peer::Site(site), Body::Message(bytes)) => self.round(site, |server| {
-                server
-                    .handle(from, &bytes)
-                    .expect("members send no garbage");
-            }),
+            (from, Peer::Site(site), Body::Message(bytes)) => {
+                let handled = self.round(site, |server| server.handle(from, &bytes));
+                self.malformed.extend(handled.err());
+            }
             (Peer::Site(site), Peer::Client(client), Body::Message(bytes)) => {
                 let handled = self.with_client(client.0 as usize, |c| c.handle(site, &bytes));
-                handled.expect("members send no garbage");
+                self.malformed.extend(handled.err());
             }
             (_, Peer::Client(client), Body::Copied(token, bytes)) => {
                 self.with_client(client.0 as usize, |client| {

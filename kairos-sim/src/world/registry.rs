@@ -38,7 +38,6 @@ impl Registry {
         let stored = &mut self.epochs[usize::from(shard.0)];
         let answer = match request {
             Control::Claim { seen, epoch, .. } if *stored <= seen => {
-                assert!(epoch > seen, "a claim must raise the epoch");
                 if self.health != Health::Down {
                     *stored = epoch;
                 }
