@@ -2,7 +2,9 @@
 
 #![forbid(unsafe_code)]
 
+mod clock;
 mod context;
+mod doctor;
 mod init;
 mod keys;
 mod lease;
@@ -57,6 +59,10 @@ enum Command {
     Status,
     /// Compute the ideal lease for a key
     Lease(lease::Flags),
+    /// Show the clock, its error bound and the cost of reading it
+    Clock(clock::Flags),
+    /// Check RDMA, memory, CPUs and the clock on this host, and say how to mend each fault
+    Doctor(doctor::Flags),
     /// Print a shell's completion script
     Completions {
         /// The shell
@@ -77,6 +83,8 @@ fn run(command: Command, context: &Context, logging: &logging::Flags) -> anyhow:
         Command::Shell(flags) => shell::run(&context.connect(&flags)?),
         Command::Status => status::run(context),
         Command::Lease(flags) => lease::run(context, &flags),
+        Command::Clock(flags) => clock::run(context, &flags),
+        Command::Doctor(flags) => doctor::run(context, &flags),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "kairos", &mut script);

@@ -17,7 +17,7 @@ pub use contact::Contact;
 pub use error::{Error, Result};
 pub use genesis::{Genesis, Shape};
 pub use overview::{NodeOverview, Overview, ShardOverview, ValidatorOverview, promise};
-pub use settings::{fabric_options, now, open_clock};
+pub use settings::{clock_config, fabric_options, now, open_clock};
 pub use setup::{Description, Hello, Question};
 pub use status::{ClockStatus, LinkStatus, NodeStatus, Ops, WorkerStatus};
 

@@ -29,17 +29,22 @@ pub fn fabric_options(cluster: &Cluster, node: Option<&Node>) -> Options {
     }
 }
 
-/// Opens the cluster's clock, or `source` in its place, and waits for the first verdict on it.
-pub fn open_clock(cluster: &Cluster, source: Option<&str>) -> Result<Clock> {
+/// The settings of the cluster's clock, or of `source` in its place.
+pub fn clock_config(cluster: &Cluster, source: Option<&str>) -> Result<kairos_ptp::Config> {
     let source: Source = source.unwrap_or(&cluster.clock.source).parse()?;
     // Processes that all read one system clock cannot disagree.
     let shared = source == Source::System && cluster.is_one_host();
-    let clock = Clock::open(&kairos_ptp::Config {
+    Ok(kairos_ptp::Config {
         source,
         stated_error: cluster.clock.error.or(shared.then_some(Duration::ZERO)),
         ptp4l_socket: cluster.clock.ptp4l_socket.clone(),
         ptp4l_domain: cluster.clock.ptp4l_domain,
-    })?;
+    })
+}
+
+/// Opens the clock of [`clock_config`], and waits for the first verdict on it.
+pub fn open_clock(cluster: &Cluster, source: Option<&str>) -> Result<Clock> {
+    let clock = Clock::open(&clock_config(cluster, source)?)?;
     if clock.now().error_ns.is_none() {
         clock.wait_settled(SETTLE_TIMEOUT);
     }

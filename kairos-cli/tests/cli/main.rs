@@ -2,5 +2,6 @@
 
 mod commands;
 mod harness;
+mod host;
 mod shell;
 mod up;
