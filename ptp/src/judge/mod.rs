@@ -238,10 +238,15 @@ impl Judge {
             self.logged_unsynchronized = false;
             self.events.push(Event::Recovered);
         }
+        // A PHC that a fault has put 37 s ahead is not in TAI, and must not have links refused.
+        let timescale = match line.trusted || is_system {
+            true => self.sync.timescale(&self.latest),
+            false => Timescale::Unknown,
+        };
         self.verdict = Verdict {
             line,
             reason,
-            timescale: self.sync.timescale(&self.latest),
+            timescale,
             settled: settled || self.verdict.settled,
         };
     }

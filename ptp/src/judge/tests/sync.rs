@@ -37,6 +37,7 @@ fn a_copied_clock_adds_its_distance_from_the_system_clock() {
     host.ahead_ns = 37 * SECOND as i64;
     host.run(5.0);
     host.assert_distrusted();
+    assert_eq!(host.judge.verdict().timescale, Timescale::Unknown);
     assert!(host.reason().contains("+37.0 s from the system clock"));
 }
 
