@@ -131,9 +131,11 @@ mod tests {
     }
 
     #[test]
-    #[ignore = "needs /dev/ptp0; scripts/lab-tests/clock.sh runs it"]
     fn the_basic_ioctl_reads_the_same_clock_as_the_best_one() {
-        let phc = Phc::open(Path::new("/dev/ptp0"), &mut 0).unwrap();
+        let Some(path) = std::env::var_os("KAIROS_TEST_PHC") else {
+            return eprintln!("skipped: KAIROS_TEST_PHC names no device; the lab sets it");
+        };
+        let phc = Phc::open(Path::new(&path), &mut 0).unwrap();
         assert_ne!(phc.ioctl, Ioctl::Basic);
         let [best, basic] = [phc.ioctl, Ioctl::Basic].map(|ioctl| phc.read(ioctl, &mut 0).unwrap());
         let elapsed_ns = basic.raw_ns - best.raw_ns;

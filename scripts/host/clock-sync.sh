@@ -16,7 +16,7 @@ value to give Kairos as --clock. If it fails, nothing is left running. Both comm
                            on every host, because hardware means TAI and software UTC
   --virtual-phc            software timestamps, with the system clock copied to a new virtual PHC
   --domain NUMBER          the PTP domain (0)
-  --group GROUP            who may use ptp4l's socket (the group of whoever ran sudo)
+  --group GROUP            who may ask ptp4l and read the PHC (the group of whoever ran sudo)
   --timeout SECONDS        how long to wait for lock (60)
 
 Logs and process ids are in /run/kairos-clock.
@@ -31,37 +31,20 @@ fail() {
 root=$(realpath "$(dirname "${BASH_SOURCE[0]}")/../..")
 # shellcheck source=scripts/lib/packages.sh
 source "$root/scripts/lib/packages.sh"
+# shellcheck source=scripts/host/daemons.sh
+source "$root/scripts/host/daemons.sh"
 state=/run/kairos-clock
 socket=/var/run/ptp4l
 
-# alive DAEMON: the name is checked too, in case the process id has been used again.
-alive() {
-  local pid stat
-  { read -r pid <"$state/$1.pid" && read -r stat <"/proc/$pid/stat"; } 2>/dev/null &&
-    [[ $stat == "$pid ($1) "[^Z]* ]]
-}
-
-# launch DAEMON ARGUMENT...: detaches it, so that it outlives an ssh connection.
-launch() {
-  setsid "$@" -m -q </dev/null >"$state/$1.log" 2>&1 &
-  echo $! >"$state/$1.pid"
-  until alive "$1" || ! kill -0 $! 2>/dev/null; do sleep 0.05; done
-}
-
 stop() {
-  local daemon pid
-  for daemon in phc2sys ptp4l; do
-    if alive $daemon; then
-      pid=$(<"$state/$daemon.pid")
-      { kill "$pid" && kill -CONT "$pid"; } 2>/dev/null || true
-      for _ in {1..100}; do
-        alive $daemon || break
-        sleep 0.1
-      done
-      if alive $daemon; then kill -KILL "$pid"; fi
-    fi
-    rm -f "$state/$daemon.pid"
-  done
+  local owner mode device
+  halt $state/phc2sys
+  halt $state/ptp4l
+  if [[ -s $state/access ]]; then
+    read -r owner mode device <$state/access
+    { chgrp "$owner" "$device" && chmod "$mode" "$device"; } || true
+    rm $state/access
+  fi
   if [[ -s $state/vclocks ]]; then
     echo 0 >"$(<"$state/vclocks")" || true
     rm "$state/vclocks"
@@ -84,9 +67,9 @@ await() {
   local daemon=$1 advice=$2
   shift 2
   until "$@"; do
-    if ! alive "$daemon" || ((SECONDS >= deadline)); then
+    if ! alive "$state/$daemon" || ((SECONDS >= deadline)); then
       tail -n 10 "$state/$daemon.log" >&2
-      alive "$daemon" || fail "$daemon ended; its log is $state/$daemon.log"
+      alive "$state/$daemon" || fail "$daemon ended; its log is $state/$daemon.log"
       fail "$daemon did not lock within $timeout s; $advice"
     fi
     sleep 0.3
@@ -143,6 +126,7 @@ start() {
     fail "another ptp4l is running. Kairos can use it as it is; otherwise stop it first"
   fi
   mkdir -p $state
+  rm -f $state/*.log
   trap stop EXIT
   trap 'exit 130' INT TERM HUP
   deadline=$((SECONDS + timeout))
@@ -152,18 +136,31 @@ start() {
 
   # The grandmaster's PHC is set before it is served, and a follower's copy after the lock.
   if [[ $mode == hardware ]] && ((grandmaster)); then copy_system_clock 37; fi
-  launch ptp4l -f "$root/deploy/ptp/ptp4l-$mode.conf" -i "$interface" --domainNumber "$domain" "${role[@]}"
+  launch $state/ptp4l ptp4l -m -q -f "$root/deploy/ptp/ptp4l-$mode.conf" \
+    -i "$interface" --domainNumber "$domain" "${role[@]}"
   await ptp4l "one host needs --grandmaster, and UDP ports 319 and 320 must pass on $interface" port_is $locked
   ((!virtual)) || copy_system_clock 0 -R 4
-  if [[ -n $group ]]; then chgrp "$group" $socket && chmod g+rw $socket; fi
+  [[ -z $group ]] || admit_group
   trap - EXIT
   echo "ptp4l is $locked on $interface, with $mode timestamps" >&2
   echo "$clock"
 }
 
+admit_group() {
+  local device=$clock
+  chgrp "$group" $socket
+  chmod g+rw $socket
+  [[ $clock != system ]] || return 0
+  [[ $clock == /* ]] || device=/dev/ptp$phc_index
+  stat -c '%g %a %n' "$device" >$state/access
+  chgrp "$group" "$device"
+  chmod g=r "$device"
+}
+
 # copy_system_clock SECONDS_AHEAD [PHC2SYS_OPTION]...
 copy_system_clock() {
-  launch phc2sys -f "$root/deploy/ptp/phc2sys-$mode.conf" -s CLOCK_REALTIME -c "$clock" -u 256 -O "$@"
+  launch $state/phc2sys phc2sys -m -q -f "$root/deploy/ptp/phc2sys-$mode.conf" \
+    -s CLOCK_REALTIME -c "$clock" -u 256 -O "$@"
   await phc2sys "if $clock cannot be steered, use --software" phc_leads_by "$1"
 }
 

@@ -1,173 +1,241 @@
 #!/usr/bin/env bash
-# kairos-ptp against real ptp4l and a real PHC: guest 1 is the grandmaster, and guest 2 follows
-# it and suffers each fault in turn.
+# Kairos on verbs, real ptp4l and a real PHC, set up by the steps that cluster.sh runs. Guest 1 is
+# the grandmaster, with two nodes. Guest 2 follows it, with one, and suffers each fault in turn.
+# Both move money all the while.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/../.."
 
 if [[ ${1:-} != --guest ]]; then
-  watch=${CARGO_TARGET_DIR:-target}/release/examples/watch
-  cargo build --quiet --release -p kairos-ptp --example watch
-  unit_tests=$(cargo test --quiet -p kairos-ptp --lib --no-run --message-format json |
-    sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
-  exec scripts/lab.sh -n 2 -c 1 -m 512 -t 600 \
-    "bash scripts/lab-tests/clock.sh --guest $(printf '%q ' "$watch" "$unit_tests")"
+  build=$(realpath -m "${KAIROS_BUILD:-target/debug}") unit_tests=''
+  for file in "$build"/deps/kairos_ptp-*; do
+    if [[ $file != *.d && -x $file && $file -nt $unit_tests ]]; then unit_tests=$file; fi
+  done
+  for file in "$build"/{kairos,examples/bank,examples/fixed_lease} "$unit_tests"; do
+    [[ -x $file ]] || { echo "run 'cargo test --workspace --no-run' first" >&2 && exit 2; }
+  done
+  exec scripts/lab.sh -n 2 -c 1 -m 768 -t 600 \
+    "bash scripts/lab-tests/clock.sh --guest ${build@Q} ${unit_tests@Q}"
 fi
 
-watch=$2 unit_tests=$3
-out=$TMPDIR/phc.jsonl
-seen=0
+build=$2 unit_tests=$3 steps=$PWD/scripts/host daemons=/run/kairos-clock
+kairos=$build/kairos
+# shellcheck source=scripts/host/daemons.sh
+source "$steps/daemons.sh"
+cd "$TMPDIR"
+export KAIROS_CLUSTER=$TMPDIR/cluster.toml
+if ((GUEST == 1)); then nodes=(a b) role=(--grandmaster); else nodes=(c) role=(); fi
+log=${nodes[0]}.log seen=0
 
 fail() {
   echo "FAILED: $*"
-  grep -h '^{"log"' "$TMPDIR"/*.jsonl || true
-  tail -n 2 "$TMPDIR"/*.jsonl /run/kairos-clock/*.log
+  tail -n 15 ./*.log $daemons/*.log
   exit 1
 }
 
+pass() { echo "ok at $SECONDS s: $*"; }
+
 # await WHAT COMMAND...
 await() {
-  local what=$1 deadline=$((SECONDS + 90))
-  shift
-  until "$@"; do
-    ((SECONDS < deadline)) || fail "gave up waiting for $what"
-    sleep 0.2
+  local deadline=$((SECONDS + 90))
+  until "${@:2}"; do
+    ((SECONDS < deadline)) || fail "gave up waiting for $1"
+    [[ ! -e $LAB/status.$((3 - GUEST)) ]] || fail "the other guest ended, during the wait for $1"
+    sleep 0.3
   done
 }
 
-# Each check looks only at what was printed since the last mark.
-mark() { seen=$(wc -l <"$out"); }
-lines() { tail -n "+$((seen + 1))" "$out" | grep -E "$1"; }
-printed() { lines "$1" >/dev/null; }
-latest() { grep '"status"' "$out" | tail -n 1; }
-synchronized() { [[ $(latest) == *'"synchronized":true'* ]]; }
 number() { [[ $2 =~ \"$1\":(-?[0-9]+) ]] && echo "${BASH_REMATCH[1]}"; }
-sync_clocks() { scripts/host/clock-sync.sh start -i eth0 --virtual-phc --timeout 120 "$@"; }
 
-# expect_fault KIND CAUSE: it is logged, and the clock loses its trust and its bound.
-expect_fault() {
-  cause="\"fault\":\"$1\".*$2"
-  await "the fault '$2'" printed "$cause"
-  await "distrust after '$2'" printed '"error_ns":null.*"trusted":false'
+phc_ms() {
+  [[ $(phc_ctl -q "$phc" get 2>&1) =~ time\ is\ ([0-9]+)\.([0-9]{3}) ]] &&
+    echo "${BASH_REMATCH[1]}${BASH_REMATCH[2]}"
 }
 
-# The fault was logged only once, and leases from before it are void.
+prepare() { phc=$("$steps/prepare.sh" "192.0.2.$GUEST" --softroce --sync virtual-phc "${role[@]}"); }
+
+start_cluster() {
+  local node
+  for node in client peer; do (umask 077 && echo "the lab's $node secret" >$node.secret); done
+  cat >cluster.toml <<'FILE'
+fabric = "verbs"
+shards = 2
+memory = "32MiB"
+failure_timeout = "10s"
+node = [
+  { name = "a", address = "192.0.2.1:7400" },
+  { name = "b", address = "192.0.2.1:7401" },
+  { name = "c", address = "192.0.2.2:7400" },
+]
+[access]
+client_secret_file = "client.secret"
+peer_secret_file = "peer.secret"
+[clock]
+source = "/dev/ptp1"
+FILE
+  for node in "${nodes[@]}"; do
+    "$steps/run.sh" --detach "$node" "$kairos" node --name "$node" --clock /dev/ptp1
+  done
+  ((GUEST == 2)) || "$kairos" bootstrap --timeout 90s || fail "the bootstrap"
+  meet founded
+}
+
+is_strict() {
+  local status
+  status=$("$kairos" status --json) &&
+    [[ $status == *'"promise":"strictly serializable"'* && $status != *'"up":false'* ]] &&
+    [[ $(grep -o '"fabric":"verbs"' <<<"$status" | wc -l) == 3 ]]
+}
+
+is_only_serializable() { [[ $("$kairos" status --json) == *'"promise":"serializable"'* ]]; }
+
+# Each round of the bank ends with an audit, and a line in the log.
+start_load() {
+  # shellcheck disable=SC2016 # the inner shell expands it
+  "$steps/run.sh" --detach bank bash -c \
+    'trap exit TERM; while :; do "$0" "$KAIROS_CLUSTER" 25; done' "$build/examples/bank"
+}
+
+rounds() { grep -c 'the accounts hold 2000$' bank.log || true; }
+
+has_rounds() {
+  if grep 'the accounts hold' bank.log | grep -v 'hold 2000$'; then fail "the total changed"; fi
+  (($(rounds) >= $1))
+}
+
+commits() { await "commits $1" has_rounds $(($(rounds) + 1)); }
+
+# The node's log since the last mark.
+mark() { seen=$(wc -l <"$log"); }
+logged() { tail -n "+$((seen + 1))" "$log" | grep -E "$1"; }
+has_logged() { logged "$1" >/dev/null; }
+is_good() { [[ $(grep -E 'fault=|has recovered' "$log" | tail -n 1) != *fault=* ]]; }
+
 expect_recovery() {
-  await "recovery from $cause" printed 'has recovered'
-  await "a bound after $cause" synchronized
-  [[ $(lines "$cause" | wc -l) == 1 ]] || fail "$cause was not logged exactly once"
-  local before=$generation
-  generation=$(number generation "$(latest)")
-  ((generation != before)) || fail "$cause left the generation at $before"
-  echo "ok, reported once and recovered: $(lines "$cause")"
-  mark
+  await "recovery from '$1'" is_good
+  [[ $(logged "$1" | wc -l) == 1 ]] || fail "'$1' was not logged exactly once"
+  pass "$(logged "$1" | cut -d ' ' -f 3-)"
 }
 
-# upset KIND CAUSE PHC_CTL_COMMAND...: phc2sys is paused, or it would mend the clock unseen.
+# upset CAUSE PHC_CTL_COMMAND...: phc2sys is paused, or it would mend the clock unseen.
 upset() {
-  local phc2sys
-  phc2sys=$(</run/kairos-clock/phc2sys.pid)
-  kill -STOP "$phc2sys"
-  phc_ctl -q "$phc" -- "${@:3}" &>/dev/null
-  expect_fault "$1" "$2"
+  await "a good clock" is_good
+  mark
+  signal STOP $daemons/phc2sys
+  phc_ctl -q "$phc" -- "${@:2}" &>/dev/null
+  await "the fault '$1'" has_logged "$1"
+  commits "during '$1'"
   phc_ctl -q "$phc" freq 0 &>/dev/null
-  kill -CONT "$phc2sys"
-  expect_recovery
+  signal CONT $daemons/phc2sys
+  expect_recovery "$1"
 }
 
-# The same Sync message, known by its ingress time, must show the same offset to both.
+# One Sync message, known by its ingress time, must show the same offset to both.
 agrees_with_pmc() {
-  local line
-  [[ $(pmc -u -b 0 'GET TIME_STATUS_NP') =~ master_offset\ +(-?[0-9]+).*ingress_time\ +([1-9][0-9]+).*gmIdentity\ +([0-9a-f.]+) ]] || return 1
-  local offset=${BASH_REMATCH[1]} ingress=${BASH_REMATCH[2]} grandmaster=${BASH_REMATCH[3]}
-  sleep 0.3
-  line=$(lines "\"ingress_ns\":$ingress,.*\"synchronized\":true" | tail -n 1) || return 1
-  [[ $(number offset_ns "$line") == "$offset" && $line == *"\"$grandmaster\""* ]] ||
-    fail "pmc has offset $offset from $grandmaster, but Kairos has $line"
-  (($(number error_ns "$line") >= ${offset#-})) || fail "the bound is under the offset: $line"
-  echo "ok, agrees with pmc: offset $offset ns, bound $(number error_ns "$line") ns"
+  local clock asker offset error rate ingress
+  while echo 'GET TIME_STATUS_NP'; do sleep 0.05; done | pmc -u -b 0 >pmc.out &
+  asker=$!
+  clock=$("$kairos" clock --clock "$phc" --json)
+  kill $asker
+  error=$(number error_ns "$clock") && ingress=$(number ingress_ns "$clock") || return 1
+  [[ $(<pmc.out) =~ master_offset\ +(-?[0-9]+)[[:space:]]+ingress_time\ +$ingress ]] || return 1
+  offset=${BASH_REMATCH[1]} rate=$(number device_reads_per_s "$clock")
+  [[ $(number offset_ns "$clock") == "$offset" ]] || fail "pmc has the offset $offset, and Kairos $clock"
+  ((error >= ${offset#-})) || fail "the bound is under the offset: $clock"
+  ((rate > 0 && rate <= 100)) || fail "the device was read $rate times a second"
+  pass "pmc and Kairos both have the offset $offset ns; bound $error ns; $rate device reads a second"
 }
 
-# once PATTERN WATCH_ARGUMENT...: a short-lived process reaches this verdict.
-once() { [[ $("$watch" "${@:2}" 2>&1 | tail -n 1) =~ $1 ]]; }
+doctor_passes() { "$kairos" doctor --name c >doctor.log; }
 
-never_moved_oddly() {
-  if grep -E '"fault":"(step|racing|frozen|unset)"' "$out"; then fail "a false fault"; fi
-  echo "ok, no false fault in $(grep -c '"status"' "$out") status lines"
+read_key() { echo account:0 >&"${reader[1]}" && read -r reply <&"${reader[0]}"; }
+is_leased() { read_key && [[ $reply == hit ]]; }
+phc_is_past() { (($(phc_ms) > $1)); }
+
+# The system clock leaps an hour ahead, and the lease holds. Then it goes back and runs a tenth
+# slow, taking CLOCK_MONOTONIC with it, and the lease still ends on time.
+lease_follows_the_phc() {
+  local lease_ms=4000 earliest latest
+  earliest=$(phc_ms)
+  read_key
+  [[ $reply == miss ]] || return 1
+  latest=$(phc_ms)
+  date -s '+1 hour' >/dev/null
+  read_key
+  date -s '-2 hours' >/dev/null
+  # After a long stall this try shows nothing.
+  ! phc_is_past $((earliest + lease_ms - 50)) || return 1
+  [[ $reply == hit ]] || fail "a step of the system clock ended a lease"
+  phc_ctl -q CLOCK_REALTIME -- freq -100000000 &>/dev/null
+  until phc_is_past $((latest + lease_ms + 50)); do :; done
+  read_key
+  [[ $reply == miss ]] || fail "a lease outlasted its end on the PHC"
+  pass "a lease ends by the PHC, whatever the system clock does"
 }
 
-start_watching() {
-  "$watch" "$phc" >"$out" &
-  watcher=$!
-  trap 'kill $watcher' EXIT
-  await "a bound on $phc" synchronized
+# With the daemons paused and the error stated, nothing ties the PHC to the system clock.
+test_lease() {
+  signal STOP $daemons/phc2sys
+  signal STOP $daemons/ptp4l
+  phc_ctl -q "$phc" freq 0 &>/dev/null
+  echo 'error = "1ms"' >>cluster.toml
+  coproc reader { "$build/examples/fixed_lease" cluster.toml 4; }
+  await "a lease" is_leased
+  await "a lease with no stall in it" lease_follows_the_phc
 }
 
 lead() {
-  "$unit_tests" --ignored phc:: | grep 'ok\. 1 passed' || fail "the ioctls disagree"
-  phc=$(sync_clocks --grandmaster)
-  start_watching
-  [[ $(latest) == *'"is_grandmaster":true'* ]] || fail "the grandmaster does not know that it is"
-  await "a bound of zero on the system clock" once '"error_ns":0,' system 1
-  meet stop-grandmaster
-  never_moved_oddly
-  scripts/host/clock-sync.sh stop
-  await "the removal of $phc" printed '"fault":"gone"'
-  meet restart-grandmaster
+  KAIROS_TEST_PHC=/dev/ptp0 "$unit_tests" phc::tests::the_basic_ioctl | grep -q 'ok\. 1 passed' ||
+    fail "the ioctls disagree"
+  meet faults-done
+  commits "after the follower's faults"
+  if grep -E 'fault="(step|racing|frozen|unset)"' "$log"; then fail "a fault that never happened"; fi
   mark
-  sync_clocks --grandmaster >/dev/null
-  await "the return of $phc" printed 'has recovered'
-  [[ $(grep -c '"fault":"gone"' "$out") == 1 ]] || fail "the removal was not logged exactly once"
-  echo "ok, reported once and recovered: $(grep '"fault":"gone"' "$out")"
+  "$steps/clock-sync.sh" stop
+  await "the removal of $phc" has_logged 'the device is gone'
+  meet restart-grandmaster
+  prepare
+  expect_recovery 'the device is gone'
 }
 
 follow() {
-  local first last rate
-  phc=$(sync_clocks)
-  start_watching
-  first=$(latest)
   await "a Sync message that pmc and Kairos both saw" agrees_with_pmc
-  await "ptp4l to bound the system clock" once '"synchronized":true.*"timescale":"utc"' system 1
-  once '"device":"/dev/ptp0".*from the system clock.*"trusted":false' eth0 1 ||
-    fail "eth0 must resolve to /dev/ptp0, which nothing steers: $("$watch" eth0 1)"
-  never_moved_oddly
-
-  await "a bound on $phc" synchronized
-  generation=$(number generation "$(latest)")
+  await "the doctor's approval" doctor_passes
+  await "the strict promise, on verbs" is_strict
+  commits "at all"
+  pass "strictly serializable on verbs and $phc"
+  upset 'stepped by \+3(7\.0|6\.9) s' adj 37
+  upset 'stepped by -3(7\.0|6\.9) s' adj -37
+  upset 'is in 1970' set 0
+  upset 'runs (9|10|11)\.[0-9]% fast' freq 100000000
+  await "a good clock" is_good
   mark
-  upset step 'stepped by \+3(7\.0|6\.9) s' adj 37
-  upset step 'stepped by -3(7\.0|6\.9) s' adj -37
-  upset unset 'in 1970' set 0
-  upset racing 'runs (9|10|11)\.[0-9]% fast' freq 100000000
-
-  meet stop-grandmaster
-  expect_fault unsynchronized '(no recent Sync|not SLAVE)'
+  meet faults-done
+  await "the loss of the grandmaster" has_logged 'no recent Sync|not SLAVE'
+  await "the weaker promise" is_only_serializable
+  commits "without a grandmaster"
   meet restart-grandmaster
-  expect_recovery
-
-  last=$(latest)
-  rate=$((($(number device_reads "$last") - $(number device_reads "$first")) * 1000000000 /
-    ($(number monotonic_ns "$last") - $(number monotonic_ns "$first"))))
-  ((rate > 0 && rate <= 100)) || fail "the device was read $rate times a second"
-  echo "ok, $rate device reads a second, by $(grep -o '"ioctl":"[a-z]*"' <<<"$last")"
-  echo "now() against clock_gettime, emulated: $(grep '"cost"' "$out")"
+  expect_recovery 'no recent Sync|not SLAVE'
+  await "the strict promise again" is_strict
 }
 
+# The lab's own device goes, so that prepare.sh has to add one.
+"$steps/../softroce.sh" --remove >/dev/null
+prepare
+[[ $phc == /dev/ptp1 ]] || fail "the virtual PHC is $phc"
+start_cluster
+start_load
 if ((GUEST == 1)); then lead; else follow; fi
+commits "after every fault"
+meet load-done
+halt bank
+has_rounds 1
+pass "the total held in $(rounds) rounds; $(grep -vc 'hold 2000$' bank.log || true) ended early"
+grep -v 'hold 2000$' bank.log | sort | uniq -c || true
+((GUEST == 1)) || test_lease
 meet finished
 
-# With the daemons gone, a step of the system clock is this script's own.
-kill "$watcher"
-scripts/host/clock-sync.sh stop
-if ((GUEST == 2)); then
-  out=$TMPDIR/system.jsonl seen=0 generation=0
-  "$watch" system 0 0 >"$out" &
-  watcher=$!
-  await "the stated bound" synchronized
-  date -s '-37 seconds' >/dev/null
-  expect_fault step 'stepped by -3[0-9]\.[0-9] s'
-  expect_recovery
-else
-  trap - EXIT
-  left=$(find /run/ "$TMPDIR" /dev/shm -path "$LAB" -prune -o -type s -print)
-  [[ -z $left ]] || fail "sockets were left behind: $left"
-fi
+"$steps/teardown.sh"
+left=$(find /dev/ptp1 /dev/shm/* /sys/class/infiniband/* 2>/dev/null || true)
+left+=$(grep -lE '^(kairos|ptp4l|phc2sys)$' /proc/[0-9]*/comm 2>/dev/null || true)
+[[ -z $left ]] || fail "teardown left $left"
+pass "teardown left nothing"
