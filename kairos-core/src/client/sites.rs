@@ -89,6 +89,18 @@ impl Sites {
         })
     }
 
+    /// Why a validator gives no verdict. One whose site answers is waiting for its grantor.
+    pub fn blame(&self, now_ns: u64, validator: ValidatorId) -> Awaited {
+        let site = self.validator(validator);
+        let answers =
+            self.reach(site) != Reach::Down && self.silent_ns(now_ns, site) < PING_LOST_NS;
+        if answers || self.layout.validates_at_primaries() {
+            Awaited::Shard(self.layout.grantor(validator))
+        } else {
+            Awaited::Validator(validator)
+        }
+    }
+
     pub fn silent_ns(&self, now_ns: u64, site: SiteId) -> u64 {
         let since_ns = self.sites[usize::from(site.0)].silent_since_ns;
         since_ns.map_or(0, |since_ns| now_ns.saturating_sub(since_ns))

@@ -195,11 +195,10 @@ impl Coordinator {
             .map(ValidatorId)
             .map(Awaited::Validator);
         let home = attempt.home.map(Awaited::Shard);
-        shard
-            .or(validator)
-            .or(attempt.retry)
-            .or(home)
-            .unwrap_or(Awaited::Timestamp)
+        match shard.or(validator).or(attempt.retry).or(home) {
+            Some(Awaited::Validator(id)) => self.sites.blame(self.now.monotonic_ns, id),
+            other => other.unwrap_or(Awaited::Timestamp),
+        }
     }
 
     /// How long the host may sleep if nothing arrives. `None` means indefinitely.

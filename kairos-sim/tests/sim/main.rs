@@ -1,0 +1,11 @@
+//! The protocol under scripted and random schedules, and the checker that judges it.
+
+mod anomalies;
+mod failover;
+mod hard_cases;
+mod history;
+mod nonsense;
+mod rig;
+mod rules;
+mod seeds;
+mod timing;

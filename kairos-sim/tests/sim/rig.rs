@@ -1,0 +1,296 @@
+//! Scripting transactions against a world, and recording them for the checker.
+
+use kairos_core::client::{Commit, Config, Failure, Handle, Reach};
+use kairos_core::layout::NodeShape;
+use kairos_core::outbox::Peer;
+use kairos_core::server::ShardStatus;
+use kairos_core::types::{ClientId, MILLISECOND, SECOND, ShardId, SiteId};
+use kairos_core::wire::Request;
+use kairos_sim::history::{self, History, Op, Outcome, Transaction};
+use kairos_sim::world::{Clock, Packet, Setup, World};
+
+pub const MS: u64 = MILLISECOND;
+/// Longer than any step's deadline.
+const STEP_MAX_NS: u64 = 30 * SECOND;
+
+/// An open transaction.
+#[derive(Clone, Copy)]
+pub struct Txn {
+    pub client: usize,
+    pub handle: Handle,
+    record: usize,
+}
+
+pub struct Rig {
+    pub world: World,
+    history: History,
+    keys: Vec<u64>,
+}
+
+/// Three storage nodes, and one validator that runs on node 3 or else on node 4.
+pub fn separate_validator() -> Setup {
+    let node = |storage: bool| NodeShape {
+        workers: 1,
+        storage,
+        validator: !storage,
+    };
+    Setup {
+        nodes: [true, true, true, false, false].map(node).into(),
+        validators: 1,
+        ..Setup::default()
+    }
+}
+
+/// A client's settings, without the cache.
+pub fn uncached() -> Config {
+    Config {
+        policy: None,
+        addresses: 64,
+        ..Config::new(0)
+    }
+}
+
+/// A clock that is off and claims no bound, so that its commits do not wait.
+pub fn unbounded(offset_ns: i64) -> Clock {
+    Clock {
+        offset_ns,
+        error_ns: None,
+        ..Clock::default()
+    }
+}
+
+pub fn peer(client: usize) -> Peer {
+    Peer::Client(ClientId(client as u64))
+}
+
+/// Picks the requests of one client that `pick` does.
+pub fn sent_by(client: usize, pick: impl Fn(Request) -> bool) -> impl Fn(&Packet) -> bool {
+    move |packet| packet.from == peer(client) && packet.request().is_some_and(&pick)
+}
+
+/// Picks the replies that give a client routes, watermarks and the time.
+pub fn news_for(client: usize) -> impl Fn(&Packet) -> bool {
+    use kairos_core::wire::Reply::Pong;
+    move |packet| packet.to == peer(client) && matches!(packet.reply(), Some(Pong { .. }))
+}
+
+impl Rig {
+    pub fn new() -> Self {
+        Self::with(Setup::default())
+    }
+
+    pub fn with(setup: Setup) -> Self {
+        let mut world = World::new(setup, 1);
+        world.run_for(200 * MS);
+        Self {
+            world,
+            history: History::default(),
+            keys: Vec::new(),
+        }
+    }
+
+    pub fn client(&mut self) -> usize {
+        self.client_at(Clock::default())
+    }
+
+    pub fn client_at(&mut self, clock: Clock) -> usize {
+        self.client_with(uncached(), Reach::Messages, clock)
+    }
+
+    pub fn client_with(&mut self, config: Config, reach: Reach, clock: Clock) -> usize {
+        let identity = self.world.now_ns();
+        let client = (self.world).add_client(Config { identity, ..config }, reach, clock);
+        self.world.run_for(MS);
+        client
+    }
+
+    /// A new key in `shard`. By default, the node of that number leads it and validates it.
+    pub fn key(&mut self, shard: u16) -> u64 {
+        let layout = self.world.layout();
+        let fits = |key: &u64| layout.shard_of(layout.hash(&key.to_le_bytes())).0 == shard;
+        let key = (self.keys.last().map_or(0, |last| last + 1)..).find(fits);
+        self.keys.extend(key);
+        key.unwrap()
+    }
+
+    pub fn begin(&mut self, client: usize) -> Txn {
+        self.begin_within(client, None)
+    }
+
+    pub fn begin_within(&mut self, client: usize, staleness_ns: Option<u64>) -> Txn {
+        self.history.transactions.push(Transaction {
+            client: client as u32,
+            start_ns: self.world.now_ns(),
+            end_ns: 0,
+            outcome: Outcome::Aborted,
+            real_time: false,
+            ops: Vec::new(),
+        });
+        Txn {
+            client,
+            handle: self.world.with_client(client, |c| c.begin(staleness_ns)),
+            record: self.history.transactions.len() - 1,
+        }
+    }
+
+    fn record(&mut self, txn: Txn) -> &mut Transaction {
+        &mut self.history.transactions[txn.record]
+    }
+
+    pub fn poll(&self, txn: Txn) -> Option<Result<Commit, Failure>> {
+        self.world.client(txn.client).poll(txn.handle)
+    }
+
+    /// Runs the world until the transaction's step ends.
+    pub fn wait(&mut self, txn: Txn) -> Result<Commit, Failure> {
+        let until_ns = self.world.now_ns() + STEP_MAX_NS;
+        loop {
+            if let Some(result) = self.poll(txn) {
+                return result;
+            }
+            self.world.next(until_ns).expect("every step ends");
+        }
+    }
+
+    pub fn start_read(&mut self, txn: Txn, key: u64) {
+        self.world.with_client(txn.client, |client| {
+            client.want(txn.handle, &key.to_le_bytes()).unwrap();
+            client.fetch(txn.handle);
+        });
+    }
+
+    /// Each byte of a value is one element of its list.
+    pub fn finish_read(&mut self, txn: Txn, key: u64) -> Vec<u8> {
+        self.wait(txn).unwrap();
+        let value = (self.world.client(txn.client)).value(txn.handle, &key.to_le_bytes());
+        let value = value.map_or(Vec::new(), |value| value.to_vec());
+        let list = value.iter().map(|&element| element.into()).collect();
+        self.record(txn).ops.push(Op::Read { key, list });
+        value
+    }
+
+    pub fn read(&mut self, txn: Txn, key: u64) -> Vec<u8> {
+        self.start_read(txn, key);
+        self.finish_read(txn, key)
+    }
+
+    /// A put or a delete that the checker is not told of.
+    pub fn write(&mut self, txn: Txn, key: u64, value: Option<&[u8]>) {
+        let key = key.to_le_bytes();
+        (self.world).with_client(txn.client, |c| c.write(txn.handle, &key, value).unwrap());
+    }
+
+    /// Writes a list's first element without reading it.
+    pub fn create(&mut self, txn: Txn, key: u64, element: u8) {
+        self.extend(txn, key, Vec::new(), element);
+    }
+
+    pub fn append(&mut self, txn: Txn, key: u64, element: u8) {
+        let list = self.read(txn, key);
+        self.extend(txn, key, list, element);
+    }
+
+    fn extend(&mut self, txn: Txn, key: u64, mut list: Vec<u8>, element: u8) {
+        list.push(element);
+        self.write(txn, key, Some(&list));
+        let element = element.into();
+        self.record(txn).ops.push(Op::Append { key, element });
+    }
+
+    pub fn start_commit(&mut self, txn: Txn) {
+        self.record(txn).outcome = Outcome::Unknown;
+        (self.world).with_client(txn.client, |client| client.commit(txn.handle));
+    }
+
+    pub fn finish_commit(&mut self, txn: Txn) -> Result<Commit, Failure> {
+        let result = self.wait(txn);
+        (self.world).with_client(txn.client, |client| client.end(txn.handle));
+        let end_ns = self.world.now_ns();
+        let record = self.record(txn);
+        record.end_ns = end_ns;
+        record.real_time = result.is_ok_and(|commit| commit.strict);
+        record.outcome = match result {
+            Ok(_) => Outcome::Committed,
+            Err(Failure::Unknown(_)) => Outcome::Unknown,
+            Err(_) => Outcome::Aborted,
+        };
+        // The next transaction begins strictly later.
+        self.world.run_for(1);
+        result
+    }
+
+    pub fn commit(&mut self, txn: Txn) -> Result<Commit, Failure> {
+        self.start_commit(txn);
+        self.finish_commit(txn)
+    }
+
+    /// A whole transaction of one unrecorded write.
+    pub fn put(
+        &mut self,
+        client: usize,
+        key: u64,
+        value: Option<&[u8]>,
+    ) -> Result<Commit, Failure> {
+        let txn = self.begin(client);
+        self.write(txn, key, value);
+        self.commit(txn)
+    }
+
+    /// A whole transaction of one append.
+    pub fn push(&mut self, client: usize, key: u64, element: u8) -> Result<Commit, Failure> {
+        let txn = self.begin(client);
+        self.append(txn, key, element);
+        self.commit(txn)
+    }
+
+    /// A whole transaction of one read, run until it meets no conflict.
+    pub fn get(&mut self, client: usize, key: u64) -> Vec<u8> {
+        for _ in 0..100 {
+            let txn = self.begin(client);
+            let value = self.read(txn, key);
+            match self.commit(txn) {
+                Err(Failure::Conflict) => {}
+                result => return result.map(|_| value).unwrap(),
+            }
+        }
+        panic!("key {key} cannot be read");
+    }
+
+    /// The state of a shard's primary.
+    pub fn shard(&self, shard: u16) -> ShardStatus {
+        let leaders = self.world.replicas(ShardId(shard)).into_iter().flatten();
+        (leaders.filter(|status| status.leading))
+            .max_by_key(|status| status.epoch)
+            .expect("the shard has a primary")
+    }
+
+    pub fn stats(&self, site: u16) -> kairos_core::server::Stats {
+        self.world.server(SiteId(site)).unwrap().status().stats
+    }
+
+    pub fn count(&self, name: &str) -> u64 {
+        self.world.counts.get(name).copied().unwrap_or(0)
+    }
+
+    /// The virtual time that `act` takes.
+    pub fn time_ns(&mut self, act: impl FnOnce(&mut Self)) -> u64 {
+        let start_ns = self.world.now_ns();
+        act(self);
+        self.world.now_ns() - start_ns
+    }
+
+    /// Reads every key once more, and says what the checker finds.
+    pub fn violations(mut self) -> Vec<String> {
+        let auditor = self.client();
+        for key in self.keys.clone() {
+            self.get(auditor, key);
+        }
+        let found = history::check(&self.history);
+        found.iter().map(|v| v.explain(&self.history)).collect()
+    }
+
+    #[track_caller]
+    pub fn assert_sound(self) {
+        assert_eq!(self.violations(), Vec::<String>::new());
+    }
+}

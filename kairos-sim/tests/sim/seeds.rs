@@ -1,0 +1,53 @@
+//! A slice of the random fault runs.
+
+use kairos_core::rules::{Rule, without};
+use kairos_sim::{Report, run};
+
+#[test]
+fn two_hundred_seeds_meet_every_fault_and_find_no_violation() {
+    let mut total = Report::default();
+    (0..200).for_each(|seed| total.merge(run(seed)));
+    assert_eq!(total.violations, Vec::<String>::new());
+    for name in [
+        "packets_lost",
+        "packets_delayed",
+        "packets_repeated",
+        "partitions",
+        "pauses",
+        "crashes",
+        "client_deaths",
+        "clock_faults",
+        "registry_outages",
+        "failovers",
+        "snapshots_installed",
+        "reads_torn",
+        "reads_of_stopped_nodes",
+        "cache_hits_stale",
+        "commits_strict",
+        "commits_without_a_message",
+    ] {
+        assert!(total.counts.contains_key(name), "no {name}");
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..5 {
+        assert_eq!(run(seed), run(seed));
+    }
+}
+
+#[test]
+fn random_runs_catch_a_broken_protocol() {
+    for rule in [
+        Rule::LastReadOnlyRises,
+        Rule::UndecidedCountsAsWritten,
+        Rule::CeilingAndFloor,
+        Rule::Quorum,
+    ] {
+        let caught = without(rule, || {
+            (0..1_000).any(|seed| !run(seed).violations.is_empty())
+        });
+        assert!(caught, "no seed misses {rule:?}");
+    }
+}
