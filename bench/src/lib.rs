@@ -1,3 +1,23 @@
 //! Workloads and experiments for Kairos.
+//!
+//! A [`workload::Generator`] draws transactions and does no I/O. To run them, start or attach a
+//! [`Testbed`], load it, and call [`ycsb::run`] as often as needed.
 
+#![forbid(unsafe_code)]
+
+mod control;
+mod error;
+mod host;
+mod lanes;
+mod latencies;
+mod runner;
+mod testbed;
 pub mod verify;
+pub mod workload;
+pub mod ycsb;
+
+pub use control::Stop;
+pub use error::{Error, Result};
+pub use latencies::{Latencies, Summary};
+pub use runner::{Clients, Pace};
+pub use testbed::{Setting, Testbed};

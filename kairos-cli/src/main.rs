@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod bench;
 mod clock;
 mod context;
 mod doctor;
@@ -63,6 +64,9 @@ enum Command {
     Clock(clock::Flags),
     /// Check RDMA, memory, CPUs and the clock on this host, and say how to mend each fault
     Doctor(doctor::Flags),
+    /// Run a benchmark
+    #[command(subcommand)]
+    Bench(bench::Command),
     /// Print a shell's completion script
     Completions {
         /// The shell
@@ -85,6 +89,7 @@ fn run(command: Command, context: &Context, logging: &logging::Flags) -> anyhow:
         Command::Lease(flags) => lease::run(context, &flags),
         Command::Clock(flags) => clock::run(context, &flags),
         Command::Doctor(flags) => doctor::run(context, &flags),
+        Command::Bench(command) => bench::run(context, &command),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "kairos", &mut script);

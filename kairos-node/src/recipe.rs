@@ -12,7 +12,7 @@ use crate::{Error, Result};
 const NODES_DEFAULT: usize = 3;
 
 /// The settings of a local cluster. What is `None` stays as it is, or takes its default.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Recipe {
     /// Processes.
     pub nodes: Option<usize>,
@@ -37,6 +37,14 @@ pub struct Recipe {
 }
 
 impl Recipe {
+    /// The settings that a new cluster would get.
+    pub fn preview(&self) -> Result<Cluster> {
+        let mut cluster = Cluster::new(Vec::new());
+        self.apply(&mut cluster, Path::new("/"))?;
+        cluster.check()?;
+        Ok(cluster)
+    }
+
     /// The cluster of `dir`, with this recipe applied. Its file is written if it is new or changed.
     pub(crate) fn settle(&self, dir: &Path) -> Result<Cluster> {
         let file = dir.join(CLUSTER_FILE);
