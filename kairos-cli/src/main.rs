@@ -6,9 +6,11 @@ mod bench;
 mod clock;
 mod context;
 mod doctor;
+mod dump;
 mod init;
 mod keys;
 mod lease;
+mod load;
 mod logging;
 mod node;
 mod shell;
@@ -58,6 +60,10 @@ enum Command {
     Shell(context::ClientFlags),
     /// Show the nodes, shards and validators
     Status,
+    /// Write every key as JSON Lines, as of one instant
+    Dump(dump::Flags),
+    /// Write the keys of a JSON Lines file into the cluster
+    Load(load::Flags),
     /// Compute the ideal lease for a key
     Lease(lease::Flags),
     /// Show the clock, its error bound and the cost of reading it
@@ -86,6 +92,8 @@ fn run(command: Command, context: &Context, logging: &logging::Flags) -> anyhow:
         Command::Del(flags) => keys::delete(context, &flags),
         Command::Shell(flags) => shell::run(&context.connect(&flags)?),
         Command::Status => status::run(context),
+        Command::Dump(flags) => dump::run(context, &flags),
+        Command::Load(flags) => load::run(context, &flags),
         Command::Lease(flags) => lease::run(context, &flags),
         Command::Clock(flags) => clock::run(context, &flags),
         Command::Doctor(flags) => doctor::run(context, &flags),

@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 pub mod client;
+pub mod journal;
 pub mod layout;
 pub mod lease;
 pub mod limits;

@@ -11,7 +11,7 @@ use crate::{Contact, Description, Error, Genesis, Question, Result, Shape, rando
 /// Returns false, and changes nothing, if any of them belongs to a cluster already.
 pub fn bootstrap(cluster: &Cluster) -> Result<bool> {
     let contact = Contact::peer(cluster, Options::default())?;
-    let answers = contact.ask_all::<Description>(cluster, &Question::Describe);
+    let answers = contact.describe_all(cluster);
     if answers.iter().flatten().any(|node| node.genesis.is_some()) {
         return Ok(false);
     }

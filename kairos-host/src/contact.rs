@@ -78,6 +78,11 @@ impl Contact {
         self.ask(address, &Question::Describe)
     }
 
+    /// Asks every node of `cluster` who it is, all at once.
+    pub fn describe_all(&self, cluster: &Cluster) -> Vec<Result<Description>> {
+        self.ask_all(cluster, &Question::Describe)
+    }
+
     /// Asks every node of `cluster` for its state, all at once.
     pub fn statuses(&self, cluster: &Cluster) -> Vec<Result<NodeStatus>> {
         self.ask_all(cluster, &Question::Status)
@@ -119,19 +124,23 @@ impl Contact {
         Ok(at_any(address, dial)?.0)
     }
 
+    pub(crate) fn ask_bytes(&self, address: &Address, question: &Question) -> Result<Vec<u8>> {
+        let question = question.encode();
+        let ask = |addr| kairos_rdma::ask(addr, &self.options, self.role, &question);
+        at_any(address, ask).map_err(|error| match error {
+            Error::Connect(refusal @ ConnectError::Refused { .. }) => {
+                Error::Mismatch(refusal.to_string())
+            }
+            error => error,
+        })
+    }
+
     pub(crate) fn ask<T: DeserializeOwned>(
         &self,
         address: &Address,
         question: &Question,
     ) -> Result<T> {
-        let question = question.encode();
-        let ask = |addr| kairos_rdma::ask(addr, &self.options, self.role, &question);
-        let answer = at_any(address, ask).map_err(|error| match error {
-            Error::Connect(refusal @ ConnectError::Refused { .. }) => {
-                Error::Mismatch(refusal.to_string())
-            }
-            error => error,
-        })?;
+        let answer = self.ask_bytes(address, question)?;
         serde_json::from_slice(&answer)
             .map_err(|cause| Error::Mismatch(format!("{address} gave a malformed answer: {cause}")))
     }

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Error, Result};
 
-/// The birth certificate of one incarnation of a cluster.
+/// The birth certificate of one incarnation of a cluster. Data folders keep it as JSON.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Genesis {
     /// Tells this life of the cluster from every other.

@@ -5,6 +5,7 @@
 
 mod bootstrap;
 mod contact;
+mod dump;
 mod error;
 mod genesis;
 mod overview;
@@ -14,6 +15,7 @@ mod status;
 
 pub use bootstrap::bootstrap;
 pub use contact::Contact;
+pub use dump::Dump;
 pub use error::{Error, Result};
 pub use genesis::{Genesis, Shape};
 pub use overview::{NodeOverview, Overview, ShardOverview, ValidatorOverview, promise};

@@ -2,6 +2,7 @@
 //! two releases can at least tell each other their versions.
 
 use kairos_cluster::Cluster;
+use kairos_core::server::Scan;
 use kairos_core::types::{SiteId, Timestamp};
 use kairos_ptp::Timescale;
 use serde::{Deserialize, Serialize};
@@ -20,6 +21,8 @@ pub enum Question {
     Status,
     /// Founds a cluster, if the node has none. Answered with a [`Description`]. For peers only.
     Bootstrap(Genesis),
+    /// Lists a shard of this incarnation. Answered with one or more pages, in the wire encoding.
+    Scan(u64, Scan),
     /// Opens a link.
     Link(Hello),
 }

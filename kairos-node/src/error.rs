@@ -12,6 +12,9 @@ pub enum Error {
     /// The node cannot do what its settings ask.
     #[error("{0}")]
     Settings(String),
+    /// The data folder.
+    #[error("{0}")]
+    Disk(String),
     /// The operating system refused.
     #[error("cannot {0}: {1}")]
     Os(&'static str, std::io::Error),

@@ -3,20 +3,23 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use kairos_core::server::Scan;
 use kairos_host::{ClockStatus, Genesis, Hello, NodeStatus, Question};
 use kairos_rdma::{Request, Role};
 
 use crate::mailbox::Mail;
-use crate::member::Post;
+use crate::member::{Member, Post};
 use crate::node::Shared;
 
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
+const SCAN_ANSWER_BYTES: usize = 4 << 20;
 
 pub(crate) fn admit(shared: &Arc<Shared>, request: Request) {
     let answer = match Question::decode(request.payload()) {
         Ok(Question::Describe) => Ok(shared.describe().encode()),
         Ok(Question::Status) => Ok(status(shared).encode()),
         Ok(Question::Bootstrap(genesis)) => bootstrap(shared, request.role(), genesis),
+        Ok(Question::Scan(incarnation, request)) => scan(shared, incarnation, request),
         Ok(Question::Link(hello)) => match check(shared, request.role(), hello) {
             Ok(post) => return link(post, hello, request),
             Err(reason) => Err(reason),
@@ -65,14 +68,38 @@ fn bootstrap(shared: &Arc<Shared>, role: Role, genesis: Genesis) -> Result<Vec<u
     Ok(shared.describe().encode())
 }
 
-fn check(shared: &Shared, role: Role, hello: Hello) -> Result<&Post, String> {
+fn scan(shared: &Shared, incarnation: u64, mut scan: Scan) -> Result<Vec<u8>, String> {
+    let Member {
+        layout, workers, ..
+    } = member_of(shared, incarnation)?;
+    let sites = (layout.shards().any(|s| s == scan.shard)).then(|| layout.replicas(scan.shard));
+    let post = (workers.iter()).find(|post| sites.unwrap_or_default().contains(&post.site));
+    let post = post.ok_or("this node does not hold that shard")?;
+    let mut pages = Vec::new();
+    // The worker lists a page at a time, and serves its clients in between.
+    loop {
+        let (answer, answers) = crossbeam_channel::bounded(1);
+        post.mailbox.send(Mail::Scan(scan, pages, answer));
+        (pages, scan.cursor) = answers.recv().map_err(|_| "the node is stopping")?;
+        if scan.cursor.is_none() || pages.len() >= SCAN_ANSWER_BYTES {
+            return Ok(pages);
+        }
+    }
+}
+
+fn member_of(shared: &Shared, incarnation: u64) -> Result<&Member, String> {
     let name = &shared.me().name;
     let member = (shared.member.get()).ok_or(format!("node {name} belongs to no cluster yet"))?;
-    if hello.incarnation != member.genesis.incarnation {
+    if incarnation != member.genesis.incarnation {
         return Err(format!(
             "node {name} belongs to another incarnation of the cluster"
         ));
     }
+    Ok(member)
+}
+
+fn check(shared: &Shared, role: Role, hello: Hello) -> Result<&Post, String> {
+    let (name, member) = (&shared.me().name, member_of(shared, hello.incarnation)?);
     let (ours, theirs) = (shared.clock.status().timescale, hello.timescale);
     if ours.conflicts_with(theirs) {
         return Err(format!(

@@ -9,6 +9,7 @@
 mod control;
 mod cores;
 mod dialer;
+mod disk;
 mod ends;
 mod error;
 mod fleet;

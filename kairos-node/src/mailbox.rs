@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam_channel::{Receiver, Sender};
-use kairos_core::server::{Control, ControlAnswer};
+use kairos_core::journal::Batch;
+use kairos_core::server::{Control, ControlAnswer, Cursor, Scan};
 use kairos_core::types::{SiteId, Timestamp};
 use kairos_host::WorkerStatus;
 use kairos_rdma::{Link, Sleeper};
@@ -14,6 +15,10 @@ pub(crate) enum Mail {
     Link(Link, Option<SiteId>),
     Registry(Control, ControlAnswer),
     Status(Sender<WorkerStatus>),
+    /// A batch that is on disk.
+    Synced(Batch),
+    /// Appends a page to the bytes, and sends them back with the cursor for the next.
+    Scan(Scan, Vec<u8>, Sender<(Vec<u8>, Option<Cursor>)>),
     Stop,
 }
 

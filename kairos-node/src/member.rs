@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::thread;
 
 use kairos_cluster::{Cluster, Control};
+use kairos_core::journal::Batch;
 use kairos_core::layout::Layout;
 use kairos_core::server::{Config, Failover, Server};
 use kairos_core::store::REGION_MAX_BYTES;
@@ -11,9 +13,10 @@ use kairos_core::types::{SiteId, Timestamp};
 use kairos_host::{Genesis, Shape};
 use kairos_rdma::{Export, Links, Options, Region};
 
+use crate::disk::{Disks, Files};
 use crate::mailbox::{Mail, Mailbox};
 use crate::node::Shared;
-use crate::worker::Worker;
+use crate::worker::{Helpers, Worker};
 use crate::{Error, Result, control, cores, dialer};
 
 /// What a node sets aside before it has a cluster, so that a shortage shows at once.
@@ -23,6 +26,7 @@ struct Seat {
     site: SiteId,
     core: Option<usize>,
     regions: Vec<Region>,
+    exports: Vec<Export>,
     links: Links,
 }
 
@@ -62,10 +66,12 @@ impl Plan {
                 region.export().register(options)?;
                 Ok(region)
             };
+            let regions: Vec<_> = shards.map(region).collect::<Result<_>>()?;
             Ok(Seat {
                 site,
                 core,
-                regions: shards.map(region).collect::<Result<_>>()?,
+                exports: regions.iter().map(Region::export).collect(),
+                regions,
                 links: Links::try_new()?,
             })
         };
@@ -74,47 +80,39 @@ impl Plan {
     }
 
     pub fn start(self, shared: &Arc<Shared>, genesis: Genesis, time: Timestamp) -> Result<()> {
-        let (cluster, layout) = (&shared.cluster, genesis.layout()?);
+        let layout = genesis.layout()?;
         let founder = genesis.founders.get(shared.index) == Some(&shared.boot);
+        // Reading the disks is slow, so the workers' servers are made side by side.
+        let seats = thread::scope(|scope| {
+            let layout = &layout;
+            let making = (self.0.into_iter())
+                .map(|seat| scope.spawn(move || seat.take(shared, layout, founder, time)));
+            let made = Vec::from_iter(making)
+                .into_iter()
+                .map(|thread| thread.join());
+            made.map(|made| made.unwrap_or_else(|_| Err(Error::Panicked("recovery".into()))))
+                .collect::<Result<Vec<_>>>()
+        })?;
+        // Last, because a folder that names its cluster must hold what a founder has promised.
+        (shared.folder.iter()).try_for_each(|folder| folder.join(&genesis))?;
+
         let (registry, requests) = crossbeam_channel::unbounded();
         let (dialers, wishes) = dialer::channels(&layout);
         let (mut posts, mut workers) = (Vec::new(), Vec::new());
-        for Seat {
-            site,
-            core,
-            regions,
-            links,
-        } in self.0
-        {
-            let (mailbox, inbox) = Mailbox::new(links.sleeper(), time);
-            posts.push(Post {
-                site,
-                mailbox,
-                regions: regions.iter().map(Region::export).collect(),
-            });
-            let config = Config {
-                founder,
-                failover: match cluster.control {
-                    Control::None => Failover::Off,
-                    _ => Failover::Registry,
-                },
-                failure_timeout_ns: cluster.failure_timeout.as_nanos() as u64,
-                ..Config::new(site, kairos_host::random_id(), time)
-            };
-            let (now, mut regions) = (kairos_host::now(&shared.clock), regions.into_iter());
-            let server = Server::new(config, layout.clone(), now, |_| {
-                Box::new(
-                    regions
-                        .next()
-                        .expect("the plan has a region for each replica"),
-                )
-            });
-            let helpers = crate::worker::Helpers {
+        for (seat, server, journals) in seats {
+            let (mailbox, inbox) = Mailbox::new(seat.links.sleeper(), time);
+            let helpers = Helpers {
                 registry: registry.clone(),
                 dialers: dialers.clone(),
+                disks: Disks::start(shared, &mailbox, journals)?,
             };
+            posts.push(Post {
+                site: seat.site,
+                mailbox,
+                regions: seat.exports,
+            });
             workers.push(Worker::new(
-                shared, site, core, server, links, inbox, helpers,
+                shared, seat.site, seat.core, server, seat.links, inbox, helpers,
             ));
         }
         let (name, incarnation) = (&shared.me().name, format!("{:016x}", genesis.incarnation));
@@ -131,6 +129,49 @@ impl Plan {
             shared.adopt(shared.spawn(&format!("worker{number}"), |_| worker.run())?);
         }
         Ok(())
+    }
+}
+
+impl Seat {
+    /// Makes the worker's server, with all that the disk holds for it.
+    fn take(
+        mut self,
+        shared: &Shared,
+        layout: &Layout,
+        founder: bool,
+        time: Timestamp,
+    ) -> Result<(Self, Server, Vec<Files>)> {
+        let config = Config {
+            founder,
+            failover: match shared.cluster.control {
+                Control::None => Failover::Off,
+                _ => Failover::Registry,
+            },
+            failure_timeout_ns: shared.cluster.failure_timeout.as_nanos() as u64,
+            durable: shared.folder.is_some(),
+            ..Config::new(self.site, kairos_host::random_id(), time)
+        };
+        let (now, mut shards) = (kairos_host::now(&shared.clock), Vec::new());
+        let mut server = Server::new(config, layout.clone(), now, |shard| {
+            shards.push(shard);
+            Box::new(self.regions.remove(0))
+        });
+        let Some(folder) = &shared.folder else {
+            return Ok((self, server, Vec::new()));
+        };
+        let open = |shard| {
+            let mut files = Files::open(folder.shard(shard), shard, layout.incarnation())?;
+            match folder.genesis {
+                Some(_) => files.recover(&mut server, layout.replicas(shard).len() > 1)?,
+                None => files.clear()?,
+            }
+            if founder {
+                files.write(&Batch::birth(shard))?;
+            }
+            Ok(files)
+        };
+        let journals = shards.into_iter().map(open).collect::<Result<_>>()?;
+        Ok((self, server, journals))
     }
 }
 

@@ -1,17 +1,20 @@
 //! The life of a node: start, join, serve, stop.
 
+use std::fs::File;
 use std::net::TcpListener;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use kairos_cluster::Cluster;
+use kairos_cluster::{Cluster, Durability};
 use kairos_core::types::Timestamp;
 use kairos_host::{Contact, Description, Genesis, NodeStatus, random_id};
 use kairos_ptp::Clock;
 use kairos_rdma::{Listener, Serving};
 
+use crate::disk::Folder;
 use crate::member::{Member, Plan};
 use crate::{Error, Result, gate};
 
@@ -21,6 +24,8 @@ const JOIN_PAUSE: Duration = Duration::from_millis(100);
 pub struct Node {
     shared: Arc<Shared>,
     serving: Option<Serving>,
+    /// On the data folder. It is released once the threads that write there have ended.
+    _lock: Option<File>,
 }
 
 /// What all of a node's threads share.
@@ -32,6 +37,8 @@ pub(crate) struct Shared {
     pub boot: u64,
     pub clock: Clock,
     pub contact: Contact,
+    /// `None` unless the node stores replicas on disk.
+    pub folder: Option<Folder>,
     pub member: OnceLock<Member>,
     /// What the workers start from. Joining a cluster takes it.
     plan: Mutex<Option<Plan>>,
@@ -61,6 +68,10 @@ impl Node {
         let contact = Contact::peer(&cluster, kairos_host::fabric_options(&cluster, Some(me)))?;
         kairos_rdma::check(&contact.options)?;
         let clock = kairos_host::open_clock(&cluster, me.clock.as_deref())?;
+        let durable = cluster.durability == Durability::Disk && me.storage;
+        let open = |path: &PathBuf| Folder::open(path, &cluster, &me.name);
+        let opened = me.data_dir.as_ref().filter(|_| durable).map(open);
+        let (folder, _lock) = opened.transpose()?.unzip();
         let options = contact.options.clone();
         let listener = match socket {
             Some(socket) => Listener::from_std(socket, options)?,
@@ -77,15 +88,28 @@ impl Node {
             boot: random_id(),
             clock,
             contact,
+            folder,
             member: OnceLock::new(),
             plan: Mutex::new(Some(plan)),
             life: Mutex::default(),
             ended: Condvar::new(),
         });
-        let gate = Arc::clone(&shared);
-        let serving = Some(listener.serve(move |request| gate::admit(&gate, request)));
-        let node = Self { shared, serving };
-        node.shared.spawn("join", Shared::seek_cluster)?;
+        let (gate, serving) = (Arc::clone(&shared), None);
+        let mut node = Self {
+            shared,
+            serving,
+            _lock,
+        };
+        // Before anyone can ask, or the node would seem free to be bootstrapped.
+        if let Some(genesis) = gate.folder.as_ref().and_then(|f| f.genesis.clone()) {
+            let time = genesis.time;
+            gate.join(genesis, time);
+            node.watch(Duration::ZERO)?;
+            gate.spawn("join", Shared::confirm_cluster)?;
+        } else {
+            gate.spawn("join", Shared::seek_cluster)?;
+        }
+        node.serving = Some(listener.serve(move |request| gate::admit(&gate, request)));
         Ok(node)
     }
 
@@ -203,6 +227,34 @@ impl Shared {
         {
             self.stop(Some(error));
         }
+    }
+
+    /// Fails if the other nodes turn out to be of another cluster than the data folder.
+    fn confirm_cluster(self: &Arc<Self>) -> Result<()> {
+        let (Some(member), Some(folder)) = (self.member.get(), &self.folder) else {
+            return Ok(());
+        };
+        while self.cluster.nodes.len() > 1 && self.pause(JOIN_PAUSE) {
+            let answers = self
+                .contact
+                .describe_all(&self.cluster)
+                .into_iter()
+                .flatten();
+            let others = answers.filter(|node| node.boot != self.boot);
+            let (ours, foreign): (Vec<_>, Vec<_>) = (others.filter_map(|node| node.genesis))
+                .partition(|genesis| genesis.incarnation == member.genesis.incarnation);
+            if !ours.is_empty() {
+                break;
+            }
+            if 2 * foreign.len() >= self.cluster.nodes.len() {
+                return Err(Error::Disk(format!(
+                    "data folder {}: it belongs to another cluster than the other nodes; give \
+                     this node its own folder, or an empty one",
+                    folder.path.display()
+                )));
+            }
+        }
+        Ok(())
     }
 
     fn seek_cluster(self: &Arc<Self>) -> Result<()> {

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use crossbeam_channel::Sender;
 use kairos_core::outbox::Peer;
-use kairos_core::server::{Control, Notice, Server};
+use kairos_core::server::{Control, Cursor, Notice, Page, Scan, Server};
 use kairos_core::types::{SECOND, SiteId};
+use kairos_core::wire::{ListBuffer, encode};
 use kairos_host::{Ops, WorkerStatus};
 use kairos_rdma::{Event, Fabric, Idler, Lane, Link, LinkId, Links};
 
 use crate::dialer::Dialers;
+use crate::disk::Disks;
 use crate::ends::Ends;
 use crate::mailbox::{Inbox, Mail};
 use crate::node::Shared;
@@ -21,6 +23,7 @@ use crate::{Result, cores};
 pub(crate) struct Helpers {
     pub registry: Sender<(SiteId, Control)>,
     pub dialers: Dialers,
+    pub disks: Disks,
 }
 
 pub(crate) struct Worker {
@@ -79,12 +82,14 @@ impl Worker {
                         self.server.handle_control(request, answer)
                     }
                     Ok(Mail::Status(answer)) => drop(answer.send(self.status())),
+                    Ok(Mail::Synced(batch)) => self.helpers.disks.receive(&mut self.server, batch),
+                    Ok(Mail::Scan(scan, pages, answer)) => _ = answer.send(self.scan(scan, pages)),
                     Ok(Mail::Stop) => return Ok(()),
                     Err(_) => break,
                 }
             }
             if now.monotonic_ns >= self.review_ns {
-                self.review(now.monotonic_ns);
+                self.review(now.monotonic_ns)?;
             }
             while let Some((link, cause)) = self.doomed.pop() {
                 self.close(link, cause);
@@ -130,6 +135,7 @@ impl Worker {
             }
         });
         self.links.flush();
+        self.helpers.disks.send(&mut self.server);
         while let Some(request) = self.server.poll_control() {
             let _ = self.helpers.registry.send((self.site, request));
         }
@@ -172,9 +178,12 @@ impl Worker {
     }
 
     /// After a partition, TCP may wait minutes to retransmit, and a new connection does not.
-    fn review(&mut self, now_ns: u64) {
+    fn review(&mut self, now_ns: u64) -> Result<()> {
         const SILENT_REVIEWS_MAX: u32 = 4;
         let timeout_ns = self.shared.cluster.failure_timeout.as_nanos() as u64;
+        self.helpers
+            .disks
+            .review(now_ns > self.review_ns + SECOND)?;
         self.review_ns = now_ns + timeout_ns.max(SECOND / 2);
         self.inbox.publish(self.server.time());
         for end in self.ends.iter_mut() {
@@ -184,6 +193,17 @@ impl Worker {
                     self.doomed.push((end.link, "it has gone silent".into()));
                 }
             }
+        }
+        Ok(())
+    }
+
+    fn scan(&mut self, scan: Scan, mut pages: Vec<u8>) -> (Vec<u8>, Option<Cursor>) {
+        let mut buffer = ListBuffer::default();
+        let page = self.server.scan(scan, &mut buffer);
+        encode(&page, &mut pages);
+        match page {
+            Page::Records(_, next) => (pages, next),
+            _ => (pages, None),
         }
     }
 

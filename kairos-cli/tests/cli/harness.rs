@@ -93,10 +93,7 @@ impl Home {
     }
 
     pub fn spawn(&self, line: &str) -> Running {
-        let mut command = self.command(line);
-        let mut child = command.env("KAIROS_LOG", "error").spawn().unwrap();
-        let out = BufReader::new(child.stdout.take().unwrap());
-        Running { child, out }
+        Running::start(self.command(line).env("KAIROS_LOG", "error"))
     }
 
     /// Runs `kairos up` until it is ready.
@@ -132,6 +129,12 @@ impl Ran {
 }
 
 impl Running {
+    pub fn start(command: &mut Command) -> Self {
+        let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
+        let out = BufReader::new(child.stdout.take().unwrap());
+        Self { child, out }
+    }
+
     pub fn read_line(&mut self) -> String {
         let mut line = String::new();
         self.out.read_line(&mut line).unwrap();

@@ -1,6 +1,8 @@
 //! The `kairos` program, run as users run it.
 
 mod commands;
+mod disk;
+mod dump;
 mod harness;
 mod host;
 mod shell;

@@ -30,11 +30,8 @@ impl Etcd {
                 "CI needs etcd; install etcd-server"
             );
             // The test harness would hide `eprintln!`.
-            writeln!(
-                io::stderr(),
-                "SKIPPED: etcd is not installed; install etcd-server"
-            )
-            .unwrap();
+            let _ =
+                io::stderr().write_all(b"SKIPPED: etcd is not installed; install etcd-server\n");
             return None;
         }
         // Another process may take a free port before etcd binds it.

@@ -1,9 +1,10 @@
 //! Following a primary: taking its entries, or its snapshot when the entries are gone.
 
 use super::snapshot::{Loaded, Loader};
-use super::{Replica, Role, Standing};
+use super::{Replica, Role, Standing, State};
 use crate::server::{Env, Notice};
-use crate::wire::{Append, Chunk, Malformed, Progress, ReplicaMessage};
+use crate::types::Position;
+use crate::wire::{Append, Chunk, List, Logged, Malformed, Progress, ReplicaMessage};
 
 /// A snapshot on its way in. Once it has its base, the log follows alongside the records.
 #[derive(Default)]
@@ -12,6 +13,52 @@ pub(super) struct Inbound {
     next_sequence: u64,
     /// The replica is whole once its log reaches this index.
     until: Option<u64>,
+}
+
+/// What a backup will say once its disk has caught up.
+#[derive(Clone, Copy)]
+pub(super) enum Debt {
+    Sealed,
+    Holds { round: u64, index: u64 },
+}
+
+impl State {
+    /// Returns the index up to which the log now matches, or else the one to resume after.
+    pub(super) fn extend_log<'a>(
+        &mut self,
+        previous: Position,
+        commit: u64,
+        entries: List<'a, Logged<'a>>,
+    ) -> Result<Result<u64, u64>, Malformed> {
+        let mut index = previous.index;
+        if index > self.log.last().index {
+            return Ok(Err(self.log.last().index));
+        }
+        // Committed entries are the same everywhere.
+        if index > self.commit && self.log.position(index) != Some(previous) {
+            return Ok(Err(self.commit));
+        }
+        for logged in entries.iter() {
+            if logged.epoch > self.promised {
+                return Err(Malformed("an entry is from a later epoch than its sender"));
+            }
+            index += 1;
+            if index <= self.commit {
+                continue;
+            }
+            match self.log.position(index) {
+                Some(held) if held.epoch == logged.epoch => continue,
+                Some(_) => {
+                    self.log.truncate(index - 1);
+                    self.journal.iter_mut().for_each(|j| j.truncate(index - 1));
+                }
+                None => {}
+            }
+            self.log.push(&logged);
+        }
+        self.commit = self.commit.max(commit.min(index));
+        Ok(Ok(index))
+    }
 }
 
 impl Replica {
@@ -47,50 +94,56 @@ impl Replica {
                 return Ok(());
             }
         };
-        let progress = match self.extend_log(&append)? {
-            Err(resume) => Progress::Lacks(resume),
-            Ok(index) if whole_at.is_none_or(|until| index < until) => Progress::Follows(index),
-            Ok(index) => {
-                if !self.is_whole() {
-                    self.standing = Standing::Whole;
-                    env.notify(Notice::CaughtUp(self.state.id));
-                }
-                Progress::Holds(index)
+        let (state, round) = (&mut self.state, append.round);
+        let index = match state.extend_log(append.previous, append.commit, append.entries)? {
+            Ok(index) => index,
+            Err(resume) => {
+                self.acknowledge(env, round, Progress::Lacks(resume));
+                return Ok(());
             }
         };
-        self.acknowledge(env, append.round, progress);
+        self.everywhere = append.everywhere;
+        if whole_at.is_none_or(|until| index < until)
+            || state.journal.as_mut().is_some_and(|j| !j.attach())
+        {
+            self.acknowledge(env, round, Progress::Follows(index));
+            return Ok(());
+        }
+        if !self.is_whole() {
+            self.standing = Standing::Whole;
+            env.notify(Notice::CaughtUp(self.state.id));
+        }
+        self.debt = Some((self.state.promised, Debt::Holds { round, index }));
+        if index <= self.state.durable_index() {
+            self.pay_debt(env);
+        }
         Ok(())
     }
 
-    /// Returns the index up to which the log now matches, or else the one to resume after.
-    fn extend_log(&mut self, append: &Append<'_>) -> Result<Result<u64, u64>, Malformed> {
-        let state = &mut self.state;
-        let mut index = append.previous.index;
-        if index > state.log.last().index {
-            return Ok(Err(state.log.last().index));
-        }
-        // Committed entries are the same everywhere.
-        if index > state.commit && state.log.position(index) != Some(append.previous) {
-            return Ok(Err(state.commit));
-        }
-        for logged in append.entries.iter() {
-            if logged.epoch > state.promised {
-                return Err(Malformed("an entry is from a later epoch than its sender"));
+    pub(super) fn handle_seal(&mut self, env: &mut Env) {
+        self.note_leader(env);
+        self.debt = Some((self.state.promised, Debt::Sealed));
+        self.pay_debt(env);
+    }
+
+    /// Sends as much of what is owed as the disk now holds.
+    pub(super) fn pay_debt(&mut self, env: &mut Env) {
+        let state = &self.state;
+        match self.debt.filter(|&(epoch, _)| epoch == state.promised) {
+            None => {}
+            Some(_) if !state.is_promise_durable() => return,
+            Some((_, Debt::Sealed)) => {
+                state.send(env, self.owner(), ReplicaMessage::Sealed(self.vouch()));
             }
-            index += 1;
-            if index <= state.commit {
-                continue;
+            Some((_, Debt::Holds { round, index })) => {
+                let durable = state.durable_index();
+                self.acknowledge(env, round, Progress::Holds(index.min(durable)));
+                if durable < index {
+                    return;
+                }
             }
-            match state.log.position(index) {
-                Some(held) if held.epoch == logged.epoch => continue,
-                Some(_) => state.log.truncate(index - 1),
-                None => {}
-            }
-            state.log.push(&logged);
         }
-        state.commit = state.commit.max(append.commit.min(index));
-        self.everywhere = append.everywhere;
-        Ok(Ok(index))
+        self.debt = None;
     }
 
     pub(super) fn handle_chunk(
@@ -131,10 +184,7 @@ impl Replica {
         if chunk.sequence == inbound.next_sequence {
             match inbound.loader.load(&mut self.state.shard, chunk.part)? {
                 Loaded::More => {}
-                Loaded::Base(base) => {
-                    self.state.log.reset(base);
-                    (self.state.commit, self.state.applied) = (base.index, base.index);
-                }
+                Loaded::Base(base) => self.state.restart_log(base),
                 Loaded::End(until) => inbound.until = Some(until),
                 Loaded::NoRoom => {
                     env.notify(Notice::OutOfMemory(self.state.id));

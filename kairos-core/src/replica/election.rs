@@ -123,7 +123,7 @@ impl Replica {
             {
                 self.role = Role::Backup;
             }
-            Role::Candidate { .. } => self.send_seals(env),
+            Role::Candidate { .. } => self.canvass(env, true),
             _ => {}
         }
         self.consider_claiming(env);
@@ -195,13 +195,26 @@ impl Replica {
                 vouchers: IdSet::default(),
                 until_ns: env.now_ns + 2 * env.config.failure_timeout_ns,
             };
-            self.send_seals(env);
-            self.handle_sealed(env, self.state.slot, self.vouch());
+            self.canvass(env, false);
         }
     }
 
-    fn send_seals(&self, env: &mut Env) {
-        (self.state.others()).for_each(|slot| self.state.send(env, slot, ReplicaMessage::Seal));
+    /// Asks the others for their promises, the first time or `again`. The candidate's own must
+    /// be durable first, or after a crash it could lead the same epoch twice.
+    pub(super) fn canvass(&mut self, env: &mut Env, again: bool) {
+        let state = &self.state;
+        let Role::Candidate {
+            promises, until_ns, ..
+        } = &mut self.role
+        else {
+            return;
+        };
+        if !state.is_promise_durable() {
+            *until_ns = env.now_ns + 2 * env.config.failure_timeout_ns;
+        } else if again || promises.is_empty() {
+            (state.others()).for_each(|slot| state.send(env, slot, ReplicaMessage::Seal));
+            self.handle_sealed(env, state.slot, self.vouch());
+        }
     }
 
     pub(super) fn handle_sealed(&mut self, env: &mut Env, slot: usize, vouch: Option<Position>) {

@@ -8,12 +8,15 @@
 mod backup;
 mod election;
 mod follower;
+mod journal;
 mod log;
 mod primary;
+mod recovery;
 mod service;
 mod snapshot;
 
-use backup::Inbound;
+use backup::{Debt, Inbound};
+use journal::Journal;
 use log::Log;
 use primary::Primary;
 pub(crate) use service::{Asker, Service};
@@ -35,11 +38,19 @@ pub(crate) struct State {
     log: Log,
     commit: u64,
     applied: u64,
+    /// `None` unless the replica is durable.
+    journal: Option<Box<Journal>>,
 }
 
 impl State {
     fn majority(&self) -> usize {
         self.sites.len() / 2 + 1
+    }
+
+    /// Empties the log, which goes on from `base`. The shard holds all up to there.
+    fn restart_log(&mut self, base: Position) {
+        self.log.reset(base);
+        (self.commit, self.applied) = (base.index, base.index);
     }
 
     fn others(&self) -> impl Iterator<Item = usize> + use<> {
@@ -100,6 +111,8 @@ pub(crate) struct Replica {
     transfer: (Epoch, u64),
     /// The primary's [`crate::wire::Append::everywhere`].
     everywhere: u64,
+    /// An answer that waits for the disk, and the epoch in which it is owed.
+    debt: Option<(Epoch, Debt)>,
 }
 
 impl Replica {
@@ -118,6 +131,7 @@ impl Replica {
                 log: Log::new(env.config.log_keep_bytes),
                 commit: 0,
                 applied: 0,
+                journal: None,
             },
             standing: Standing::Whole,
             role: Role::Backup,
@@ -125,7 +139,12 @@ impl Replica {
             orphaned_since_ns: None,
             transfer: Default::default(),
             everywhere: 0,
+            debt: None,
         };
+        replica.state.journal = env.config.durable.then(|| match founder {
+            true => Box::new(Journal::attached(&replica.state, 0)),
+            false => Box::new(Journal::detached()),
+        });
         if !founder {
             let answered = IdSet::default();
             replica.standing = Standing::Amnesiac { answered };
@@ -189,11 +208,7 @@ impl Replica {
             _ if matches!(self.standing, Standing::Amnesiac { .. }) => {}
             ReplicaMessage::Append(append) if from_owner => self.handle_append(env, append)?,
             ReplicaMessage::Chunk(chunk) if from_owner => self.handle_chunk(env, chunk)?,
-            ReplicaMessage::Seal if from_owner => {
-                self.note_leader(env);
-                self.state
-                    .send(env, slot, ReplicaMessage::Sealed(self.vouch()));
-            }
+            ReplicaMessage::Seal if from_owner => self.handle_seal(env),
             ReplicaMessage::Sealed(vouch) if current => self.handle_sealed(env, slot, vouch),
             ReplicaMessage::Ack {
                 round,
@@ -247,10 +262,13 @@ impl Replica {
             // While records arrive out of order, only a tombstone keeps an older one out.
             None => (self.everywhere, (!self.is_whole()).then(Default::default)),
         };
+        let state = &mut self.state;
+        state.record(env);
         if progressed {
-            let state = &mut self.state;
+            let recording = state.journal.as_ref().and_then(|j| j.purge_limit());
+            let limits = purge_limit.into_iter().chain(recording);
             let watermark = state.shard.ledger.watermark();
-            (state.shard.store).purge(purge_limit.map_or(watermark, |limit| watermark.min(limit)));
+            state.shard.store.purge(limits.fold(watermark, Ord::min));
             state.log.trim(state.applied, everywhere);
         }
     }
@@ -261,8 +279,11 @@ impl Replica {
         let inbound = None;
         self.standing = Standing::Rebuilding { vouch, inbound };
         self.role = Role::Backup;
-        self.state.log.reset(Position::default());
-        (self.state.commit, self.state.applied, self.everywhere) = (0, 0, 0);
+        self.state.restart_log(Position::default());
+        (self.everywhere, self.debt) = (0, None);
+        if let Some(journal) = &mut self.state.journal {
+            journal.detach();
+        }
     }
 
     /// Runs once a heartbeat.
@@ -276,6 +297,7 @@ impl Replica {
     /// Nanoseconds until [`Replica::advance`] has work that no message brings.
     pub fn idle_ns(&self, env: &Env) -> Option<u64> {
         match &self.role {
+            _ if self.state.journal.as_ref().is_some_and(|j| j.has_work(env)) => Some(0),
             Role::Primary(primary) if self.leads().is_some() => primary.service.idle_ns(env),
             _ => None,
         }

@@ -44,7 +44,7 @@ impl Primary {
             self.service.close_if_due(state, env);
         }
         let mut held = [0; REPLICAS_MAX as usize];
-        held[state.slot] = state.log.last().index;
+        held[state.slot] = state.durable_index();
         state
             .others()
             .for_each(|slot| held[slot] = self.followers[slot].matched);

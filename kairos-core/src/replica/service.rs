@@ -11,7 +11,7 @@ use crate::types::{ClientId, KeyHash, MILLISECOND, SECOND, ShardId, SiteId, Time
 use crate::watermark::Closer;
 use crate::wire::{Answer, Entry, Get, List, PeerMessage, Reply, Resolve, Write};
 
-/// Past this many uncommitted bytes, requests are turned away.
+/// Past this many uncommitted bytes, or twice as many that wait for the disk, requests are turned away.
 const BACKLOG_MAX_BYTES: usize = 32 << 20;
 /// How long a client whose reply was lost has to ask again.
 const RECORD_KEEP_NS: u64 = 3 * SECOND;
@@ -71,7 +71,8 @@ impl Service {
     }
 
     fn is_backlogged(state: &State) -> bool {
-        state.log.bytes_after(state.commit) > BACKLOG_MAX_BYTES
+        let unwritten = state.journal.as_ref().map_or(0, |j| j.pending_bytes());
+        state.log.bytes_after(state.commit).max(unwritten / 2) > BACKLOG_MAX_BYTES
     }
 
     fn submit(&mut self, state: &mut State, entry: Entry<'_>, asker: Asker, cost_bytes: usize) {

@@ -34,6 +34,10 @@ pub struct Config {
     pub log_keep_bytes: usize,
     /// The size of a snapshot's parts.
     pub chunk_bytes: usize,
+    /// Whether replicas keep journals.
+    pub durable: bool,
+    /// How far a journal may outgrow its share of the live data before a snapshot replaces it.
+    pub journal_slack_bytes: usize,
 }
 
 impl Config {
@@ -49,6 +53,8 @@ impl Config {
             validator_keys: 200_000,
             log_keep_bytes: 32 << 20,
             chunk_bytes: 256 << 10,
+            durable: false,
+            journal_slack_bytes: 16 << 20,
         }
     }
 }

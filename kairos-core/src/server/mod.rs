@@ -4,11 +4,13 @@
 //! thing that has happened, then [`Server::advance`], and then carries out what `drain` and the
 //! `poll_*` methods give it. Messages may be lost, repeated, delayed or reordered.
 
+mod disk;
 mod env;
 mod host;
 mod peers;
 mod post;
 mod requests;
+mod scan;
 mod time;
 
 use std::ops::{Deref, DerefMut};
@@ -16,6 +18,7 @@ use std::ops::{Deref, DerefMut};
 pub(crate) use env::Env;
 pub use host::*;
 use post::Post;
+pub use scan::{Cursor, Page, Scan};
 use time::ClusterTime;
 
 use crate::layout::Layout;

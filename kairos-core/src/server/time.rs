@@ -64,6 +64,10 @@ impl ClusterTime {
         self.votes[node] = clock.map(|clock| clock.offset_from(self.monotonic_ns));
     }
 
+    pub fn is_agreed(&self) -> bool {
+        self.agreed.is_some()
+    }
+
     /// Counts the votes, this node's among them.
     pub fn tally(&mut self, now: Now) {
         self.vote(self.node, now.trusted.then_some(now.time));

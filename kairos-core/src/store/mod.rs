@@ -11,7 +11,7 @@ mod lookup;
 mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
-use std::ops::DerefMut;
+use std::ops::{DerefMut, Range};
 
 use zerocopy::IntoBytes;
 
@@ -319,6 +319,12 @@ impl Store {
         if self.memory[block + STAGED_HINT] != u8::from(staged) {
             self.memory[block + STAGED_HINT] = staged.into();
         }
+    }
+
+    /// The newest tombstone that has been purged from any of `buckets`.
+    pub(crate) fn purged(&self, buckets: Range<u32>) -> Timestamp {
+        let purged = |bucket| self.bucket(bucket as usize * BUCKET_BYTES).purged.get();
+        Timestamp(buckets.map(purged).max().unwrap_or(0))
     }
 
     /// Lists about `budget_bytes` of records from bucket `cursor` on, and returns the next cursor.

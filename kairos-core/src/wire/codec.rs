@@ -111,7 +111,7 @@ impl<'a, T> List<'a, T> {
 
 impl<'a, T: Item<'a>> List<'a, T> {
     /// Checks that `bytes` are valid items and nothing else.
-    pub(crate) fn check(bytes: &'a [u8]) -> Result<Self, Malformed> {
+    pub fn check(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let mut rest = bytes;
         while !rest.is_empty() {
             match postcard::take_from_bytes::<T>(rest) {

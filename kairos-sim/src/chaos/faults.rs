@@ -13,17 +13,19 @@ enum Kind {
     Partition,
     Pause,
     Crash,
+    Blackout,
     Reconnect,
     ClientDeath,
     Registry,
     Clock,
 }
 
-const KINDS: [Kind; 8] = [
+const KINDS: [Kind; 9] = [
     Kind::Weather,
     Kind::Partition,
     Kind::Pause,
     Kind::Crash,
+    Kind::Blackout,
     Kind::Reconnect,
     Kind::ClientDeath,
     Kind::Registry,
@@ -36,7 +38,7 @@ enum Remedy {
     Calm,
     Join(Vec<(Host, Host)>),
     Resume(Host),
-    Restart(usize),
+    Restart(Vec<usize>),
     Reconnect(usize),
     Registry,
     Synchronise(Host),
@@ -100,7 +102,7 @@ impl Faults {
                 Remedy::Calm => world.network.weather = self.shape.calm,
                 Remedy::Join(cuts) => world.network.cuts.retain(|cut| !cuts.contains(cut)),
                 Remedy::Resume(host) => world.resume(host),
-                Remedy::Restart(node) => world.restart(node),
+                Remedy::Restart(nodes) => nodes.into_iter().for_each(|node| world.restart(node)),
                 Remedy::Reconnect(node) if world.is_up(node) => world.open_links(node),
                 Remedy::Reconnect(_) => {}
                 Remedy::Registry => world.registry.health = Health::Up,
@@ -144,14 +146,26 @@ impl Faults {
                 world.pause(host);
                 ("pauses", Some(Remedy::Resume(host)))
             }
-            Kind::Crash if can_lose(world, node) => {
+            Kind::Crash => {
+                let (durable, spare) = (self.shape.setup.server.durable, can_lose(world, node));
+                if !(spare || durable && world.is_up(node)) {
+                    return None;
+                }
                 world.crash(node);
                 if world.rng.random() {
                     world.close_links(node);
                 }
-                ("crashes", Some(Remedy::Restart(node)))
+                if spare && world.rng.random_bool(0.3) {
+                    world.damage_disk(node);
+                }
+                ("crashes", Some(Remedy::Restart(vec![node])))
             }
-            Kind::Crash => return None,
+            Kind::Blackout if self.shape.setup.server.durable => {
+                let up: Vec<_> = (0..nodes).filter(|&node| world.is_up(node)).collect();
+                up.iter().for_each(|&node| world.crash(node));
+                ("blackouts", Some(Remedy::Restart(up)))
+            }
+            Kind::Blackout => return None,
             Kind::Reconnect => {
                 world.close_links(node);
                 ("links_closed", Some(Remedy::Reconnect(node)))

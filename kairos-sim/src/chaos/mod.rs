@@ -104,6 +104,10 @@ fn simulate(seed: u64, tracer: Option<Tracer>, report: &mut Report) {
     if let Some(malformed) = world.malformed.first() {
         report.violate(format!("a member sent a {malformed}"));
     }
+    let count = |name| world.counts.get(name).copied().unwrap_or(0);
+    if count("journals_refused") != count("journals_damaged") {
+        report.violate("a sound journal was refused, or a damaged one was served".into());
+    }
     workload.close();
     verdict::check_history(workload, report);
 

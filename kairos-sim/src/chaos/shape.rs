@@ -74,6 +74,9 @@ impl Shape {
         server.validator_keys = pick(rng, &[1, 14, 1_024]);
         server.log_keep_bytes = pick(rng, &[0, 2 << 10, 32 << 20]);
         server.chunk_bytes = pick(rng, &[100, 1 << 10, 256 << 10]);
+        server.durable = rng.random_bool(0.4);
+        server.journal_slack_bytes = pick(rng, &[1 << 10, 16 << 10, 16 << 20]);
+        setup.sync_ns = pick(rng, &[100, 5_000, 40_000]) * MICROSECOND;
         let staleness_ns = pick(rng, &[5, 50, 500]) * MILLISECOND;
         let error_ns = pick(rng, &[0, 1, 400, 400, 5_000]) * MICROSECOND;
         Self {

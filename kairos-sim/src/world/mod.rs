@@ -5,6 +5,7 @@
 
 mod client;
 mod clock;
+mod disk;
 mod network;
 mod node;
 mod registry;
@@ -16,13 +17,14 @@ use kairos_core::client::{Handle, Reach};
 use kairos_core::layout::{Layout, NodeShape};
 use kairos_core::outbox::Peer;
 use kairos_core::server::{self, Control, ControlAnswer};
-use kairos_core::types::{MICROSECOND, SiteId};
+use kairos_core::types::{MICROSECOND, ShardId, SiteId};
 use kairos_core::wire::Malformed;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
 use client::Client;
 pub use clock::{Clock, ORIGIN};
+use disk::Disk;
 pub use network::{Body, Network, Packet, Weather};
 use node::Site;
 pub use registry::{Health, Registry};
@@ -44,6 +46,8 @@ pub struct Setup {
     pub server: server::Config,
     /// One way through the network.
     pub latency_ns: u64,
+    /// The longest that a sync takes, if the servers are durable.
+    pub sync_ns: u64,
 }
 
 impl Default for Setup {
@@ -66,6 +70,7 @@ impl Default for Setup {
                 ..server::Config::new(SiteId(0), 0, ORIGIN)
             },
             latency_ns: 10 * MICROSECOND,
+            sync_ns: 500 * MICROSECOND,
         }
     }
 }
@@ -96,6 +101,7 @@ enum Event {
     /// A site's request, made in the life with this boot number, reaches the registry.
     Ask(SiteId, u64, Control),
     Answer(SiteId, u64, Control, ControlAnswer),
+    Synced(SiteId, u64, ShardId),
     Alarm(Option<Host>, u64),
 }
 
@@ -133,6 +139,7 @@ pub struct World {
     /// The nodes, and then the clients.
     machines: Vec<Machine>,
     sites: Vec<Site>,
+    disks: BTreeMap<(SiteId, ShardId), Disk>,
     clients: Vec<Client>,
     happenings: VecDeque<Happening>,
 }
@@ -156,6 +163,7 @@ impl World {
             scheduled: 0,
             machines: setup.nodes.iter().map(|_| Machine::default()).collect(),
             sites: Vec::new(),
+            disks: BTreeMap::new(),
             clients: Vec::new(),
             happenings: VecDeque::new(),
             setup,
@@ -274,7 +282,9 @@ impl World {
                 (!matches!(packet.body, Body::Read(..))).then(|| self.host_of(packet.to))
             }
             Event::Timer(peer) | Event::Link(peer, ..) => Some(self.host_of(peer)),
-            Event::Answer(site, ..) => Some(self.host_of(Peer::Site(site))),
+            Event::Answer(site, ..) | Event::Synced(site, ..) => {
+                Some(self.host_of(Peer::Site(site)))
+            }
             Event::Alarm(host, _) => host,
             Event::Ask(..) => None,
         }
@@ -313,6 +323,11 @@ impl World {
             Event::Answer(site, boot, request, answer) => {
                 if self.sites[usize::from(site.0)].boot == boot {
                     self.round(site, |server| server.handle_control(request, answer));
+                }
+            }
+            Event::Synced(site, boot, shard) => {
+                if self.sites[usize::from(site.0)].boot == boot {
+                    self.finish_sync(site, shard);
                 }
             }
             Event::Alarm(_, token) => self.happenings.push_back(Happening::Alarm(token)),

@@ -33,10 +33,13 @@ impl World {
         let now = self.clock(self.host_of(Peer::Site(site))).read(now_ns);
         let region_bytes = self.setup.region_bytes;
         self.schedule(0, Event::Timer(Peer::Site(site)));
+        let memory = |_| Box::new(vec![0u8; region_bytes]) as _;
+        let mut server = Server::new(config, self.layout.clone(), now, memory);
+        if self.setup.server.durable {
+            self.mount(site, &mut server, founder);
+        }
         Site {
-            server: Server::new(config, self.layout.clone(), now, |_| {
-                Box::new(vec![0; region_bytes])
-            }),
+            server,
             boot,
             timer_ns: 0,
         }
@@ -74,6 +77,7 @@ impl World {
     pub fn crash(&mut self, node: usize) {
         let machine = self.machine(Host::Node(node));
         (machine.dead, machine.backlog) = (true, None);
+        self.cut_power(node);
     }
 
     /// Tells everyone that their links to a node have closed.
@@ -86,7 +90,7 @@ impl World {
         self.announce_links(node, true);
     }
 
-    /// Starts a crashed node again, with empty memory. It takes the time from the others.
+    /// Starts a crashed node again, with only what its disk holds. It takes the time from the others.
     pub fn restart(&mut self, node: usize) {
         let live = self.layout.sites().filter_map(|site| self.server(site));
         let time = live.map(|server| server.status().time).max();
@@ -151,10 +155,14 @@ impl World {
         server.drain(|out| sends.push((out.to, Body::Message(out.bytes.to_vec()))));
         let requests: Vec<_> = std::iter::from_fn(|| server.poll_control()).collect();
         let notices: Vec<_> = std::iter::from_fn(|| server.poll_notice()).collect();
+        let batches: Vec<_> = std::iter::from_fn(|| server.poll_batch()).collect();
         let (idle_ns, boot) = (server.idle_ns(), *boot);
         self.wake_within(from, idle_ns);
         for (to, body) in sends {
             self.send(Packet { from, to, body });
+        }
+        for batch in batches {
+            self.start_sync(site, boot, batch);
         }
         for request in requests {
             self.schedule(self.registry.latency_ns, Event::Ask(site, boot, request));

@@ -1,0 +1,138 @@
+//! `kairos dump`, and the record that it shares with `kairos load`.
+
+use std::borrow::Cow;
+use std::fs::File;
+use std::io::{self, BufWriter, Seek, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use clap::Args;
+use indicatif::{ProgressBar, ProgressStyle};
+use kairos_host::{Contact, Dump};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use tempfile::NamedTempFile;
+
+use crate::context::{Answer, Context};
+use crate::text;
+
+const ATTEMPTS: u32 = 3;
+
+#[derive(Args)]
+pub struct Flags {
+    /// The file to write, which is replaced only by a whole dump [default: standard output]
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
+}
+
+/// One line. Each of the key and the value is text if it is UTF-8, and otherwise base64.
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Record<'a> {
+    #[serde(borrow, skip_serializing_if = "Option::is_none")]
+    key: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_base64: Option<String>,
+    #[serde(borrow, skip_serializing_if = "Option::is_none")]
+    value: Option<Cow<'a, str>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    value_base64: Option<String>,
+}
+
+impl<'a> Record<'a> {
+    fn new(key: &'a [u8], value: &'a [u8]) -> Self {
+        let [(key, key_base64), (value, value_base64)] =
+            [key, value].map(|bytes| match str::from_utf8(bytes) {
+                Ok(text) => (Some(text.into()), None),
+                Err(_) => (None, Some(BASE64_STANDARD.encode(bytes))),
+            });
+        Self {
+            key,
+            key_base64,
+            value,
+            value_base64,
+        }
+    }
+
+    pub fn into_bytes(self) -> Result<(Vec<u8>, Vec<u8>)> {
+        let bytes =
+            |name: &str, text: Option<Cow<str>>, base64: Option<String>| match (text, base64) {
+                (Some(text), None) => Ok(text.into_owned().into_bytes()),
+                (None, Some(base64)) => {
+                    (BASE64_STANDARD.decode(base64)).context(format!("{name}_base64 is not base64"))
+                }
+                _ => bail!("a record needs exactly one of \"{name}\" and \"{name}_base64\""),
+            };
+        Ok((
+            bytes("key", self.key, self.key_base64)?,
+            bytes("value", self.value, self.value_base64)?,
+        ))
+    }
+}
+
+pub fn progress(len: u64, counts: &str) -> Result<ProgressBar> {
+    let style = ProgressStyle::with_template(&format!("{{msg}} {{wide_bar}} {counts}"))?;
+    let bar = ProgressBar::new(len).with_style(style);
+    Ok(bar.with_finish(indicatif::ProgressFinish::AndClear))
+}
+
+pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
+    let out = flags.out.as_deref().filter(|&path| path != Path::new("-"));
+    // A device or a pipe, such as /dev/stdout, must be written to and not replaced.
+    let replaces = out.filter(|path| path.metadata().map_or(true, |kind| kind.is_file()));
+    let keys = if let Some(path) = replaces {
+        let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
+        let draft = NamedTempFile::new_in(path.parent().unwrap_or(&path));
+        let mut draft = draft.context(format!("cannot write beside {}", path.display()))?;
+        let keys = spool(context, draft.as_file_mut())?;
+        draft.as_file().sync_all()?;
+        (draft.persist(&path)).context(format!("cannot write {}", path.display()))?;
+        keys
+    } else {
+        // Nothing is printed until the dump is known to be consistent.
+        let mut draft = tempfile::tempfile().context("cannot make a file in $TMPDIR")?;
+        let keys = spool(context, &mut draft)?;
+        draft.rewind()?;
+        let copied = match out {
+            Some(path) => File::create(path).and_then(|mut to| io::copy(&mut draft, &mut to)),
+            None => io::copy(&mut draft, &mut io::stdout().lock()),
+        };
+        if !matches!(&copied, Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe) {
+            copied.context("cannot write the dump")?;
+        }
+        keys
+    };
+    if replaces.is_some() {
+        context.print(&json!({ "keys": keys }), || format!("dumped {keys} keys"))?;
+    }
+    Ok(Answer::Yes)
+}
+
+/// Fills `file` with a consistent dump, and returns the number of keys.
+fn spool(context: &Context, file: &mut File) -> Result<u64> {
+    let (contact, cluster) = Contact::open(&context.target()?)?;
+    let mut attempt = 0;
+    loop {
+        attempt += 1;
+        let dump = Dump::begin(&contact, &cluster)?;
+        let bar = progress(dump.keys_estimate, "{human_pos} keys")?.with_message("dumping");
+        let mut lines = BufWriter::with_capacity(1 << 20, &mut *file);
+        let changed = dump.run(|key, value| {
+            let line = text::printable(&serde_json::to_string(&Record::new(key, value))?);
+            bar.inc(1);
+            writeln!(lines, "{line}").context("cannot write the dump")
+        })?;
+        lines.flush().context("cannot write the dump")?;
+        drop(lines);
+        let Some(shard) = changed else {
+            return Ok(bar.position());
+        };
+        ensure!(
+            attempt < ATTEMPTS,
+            "shard {shard} was written during each of {ATTEMPTS} attempts, so there is no \
+             consistent snapshot to dump; pause the writers and try again"
+        );
+        file.set_len(0).and_then(|()| file.rewind())?;
+    }
+}

@@ -1,0 +1,140 @@
+//! Rebuilding a replica from its journal.
+
+use super::journal::Journal;
+use super::snapshot::{Loaded, Loader};
+use super::{Replica, Standing};
+use crate::journal::{Fault, Framer, Reader, Record, Source, Trouble};
+use crate::server::Env;
+use crate::types::{Position, Timestamp};
+use crate::wire::{Entry, List, Malformed};
+
+#[derive(Default)]
+struct Replay {
+    loader: Loader,
+    /// Whether the base file's snapshot has ended.
+    complete: bool,
+    /// Whether this is a later file, whose snapshot never completed.
+    later: bool,
+    /// Whether this file's entries belong to that snapshot.
+    fresh: bool,
+    /// A time that the cluster had reached.
+    time: Timestamp,
+}
+
+impl Replica {
+    /// Reads `files`, of which the first is the base. Returns where writing goes on, and a time
+    /// that the cluster had reached. After an error the replica has lost its memory.
+    pub fn recover<S: Source>(
+        &mut self,
+        env: &mut Env,
+        files: &[S],
+    ) -> Result<(Framer, Timestamp), Trouble> {
+        let recovered = self.replay_files(env, files);
+        let state = &mut self.state;
+        if recovered.is_ok() {
+            let file_bytes = files.iter().map(Source::size).sum::<u64>() as usize;
+            state.journal = Some(Box::new(Journal::attached(state, file_bytes)));
+            self.standing = Standing::Whole;
+        } else {
+            state.restart_log(Position::default());
+        }
+        recovered
+    }
+
+    fn replay_files<S: Source>(
+        &mut self,
+        env: &mut Env,
+        files: &[S],
+    ) -> Result<(Framer, Timestamp), Trouble> {
+        let at = |file| move |fault| Trouble { file, fault };
+        let mut readers: Vec<Reader<S>> = Vec::new();
+        for (file, source) in files.iter().enumerate() {
+            let reader = Reader::open(source, env.layout.incarnation(), self.state.id);
+            let reader = reader.map_err(at(file))?;
+            if let Some(before) = readers.last_mut() {
+                before.precede(&reader).map_err(at(file - 1))?;
+            }
+            readers.push(reader);
+        }
+        let mut replay = Replay::default();
+        for (file, reader) in readers.iter_mut().enumerate() {
+            (replay.later, replay.fresh) = (file > 0, false);
+            let replayed = self.replay_file(env, &mut replay, reader);
+            replayed.map_err(at(file))?;
+        }
+        let last = readers.last().expect("there is a base");
+        Ok((
+            last.framer(),
+            replay.time.max(self.state.shard.ledger.closed),
+        ))
+    }
+
+    fn replay_file(
+        &mut self,
+        env: &mut Env,
+        replay: &mut Replay,
+        reader: &mut Reader<impl Source>,
+    ) -> Result<(), Fault> {
+        let (mut buffer, mut offset) = (Vec::new(), reader.offset);
+        while let Some(batch) = reader.next(&mut buffer)? {
+            let damaged = |Malformed(what)| Fault::Damaged(offset, what.into());
+            for record in List::<Record>::check(batch).map_err(damaged)?.iter() {
+                if !self.replay(env, replay, record).map_err(damaged)? {
+                    return Err(Fault::NoRoom);
+                }
+            }
+            offset = reader.offset;
+        }
+        match replay.complete {
+            true => Ok(()),
+            false => Err(Fault::Damaged(offset, "its snapshot is cut short".into())),
+        }
+    }
+
+    /// Returns whether there was room.
+    fn replay(
+        &mut self,
+        env: &mut Env,
+        replay: &mut Replay,
+        record: Record<'_>,
+    ) -> Result<bool, Malformed> {
+        match record {
+            Record::Birth => replay.complete = true,
+            Record::Fresh => replay.fresh = replay.later,
+            Record::Promise(epoch) => self.observe(env, epoch),
+            Record::Snapshot(_) if replay.later => {}
+            Record::Snapshot(part) => match replay.loader.load(&mut self.state.shard, part)? {
+                Loaded::More => {}
+                Loaded::Base(base) => self.state.restart_log(base),
+                Loaded::End(_) => replay.complete = true,
+                Loaded::NoRoom => return Ok(false),
+            },
+            Record::Entries { .. } if replay.fresh => {}
+            Record::Entries {
+                previous,
+                commit,
+                entries,
+            } => {
+                for logged in entries.iter() {
+                    if let Entry::Close(time) = logged.entry {
+                        replay.time = replay.time.max(time);
+                    }
+                }
+                let state = &mut self.state;
+                let extended = state.extend_log(previous, commit, entries)?;
+                extended.map_err(|_| Malformed("the log has a gap"))?;
+                while state.applied < state.commit {
+                    state.applied += 1;
+                    if state.shard.apply(state.log.entry(state.applied)).is_err() {
+                        return Ok(false);
+                    }
+                }
+                if replay.complete {
+                    state.shard.store.purge(state.shard.ledger.watermark());
+                }
+                state.log.trim(state.applied, 0);
+            }
+        }
+        Ok(true)
+    }
+}

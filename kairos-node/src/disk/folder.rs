@@ -1,0 +1,135 @@
+//! A node's data folder: its lock, and the file that says whose it is.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use kairos_cluster::Cluster;
+use kairos_core::journal::FORMAT;
+use kairos_core::types::ShardId;
+use kairos_host::Genesis;
+use serde::{Deserialize, Serialize};
+
+use super::Files;
+use crate::{Error, Result};
+
+const IDENTITY_FILE: &str = "node.json";
+
+#[derive(Deserialize)]
+struct Versioned {
+    format: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Identity {
+    format: u32,
+    node: String,
+    genesis: Genesis,
+}
+
+pub(crate) struct Folder {
+    pub path: PathBuf,
+    node: String,
+    /// The cluster that the folder belonged to when it was opened.
+    pub genesis: Option<Genesis>,
+}
+
+impl Folder {
+    /// Returns the folder, and a lock that keeps other nodes out of it.
+    pub fn open(path: &Path, cluster: &Cluster, node: &str) -> Result<(Self, File)> {
+        let refuse = |why: String| Error::Disk(format!("data folder {}: {why}", path.display()));
+        let lock = make_dir(path).and_then(|()| File::open(path));
+        let lock = lock.map_err(|cause| refuse(format!("cannot open it: {cause}")))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => refuse("another node has it locked; stop that one".into()),
+            TryLockError::Error(cause) => refuse(format!("cannot lock it: {cause}")),
+        })?;
+        let mut folder = Self {
+            path: path.into(),
+            node: node.into(),
+            genesis: None,
+        };
+        folder.genesis = folder.read_identity(cluster).map_err(refuse)?;
+        Ok((folder, lock))
+    }
+
+    fn read_identity(&self, cluster: &Cluster) -> Result<Option<Genesis>, String> {
+        const REMEDY: &str = "restore it, or empty the folder to rebuild from the other replicas";
+        let bytes = match fs::read(self.path.join(IDENTITY_FILE)) {
+            Ok(bytes) => bytes,
+            Err(cause) if cause.kind() != io::ErrorKind::NotFound => {
+                return Err(format!("cannot read {IDENTITY_FILE}: {cause}"));
+            }
+            Err(_) if (0..cluster.shards).any(|id| Files::hold_data(&self.shard(ShardId(id)))) => {
+                return Err(format!("it has data but no {IDENTITY_FILE}; {REMEDY}"));
+            }
+            Err(_) => return Ok(None),
+        };
+        let damaged = |cause| format!("{IDENTITY_FILE} is damaged ({cause}); {REMEDY}");
+        let Versioned { format } = serde_json::from_slice(&bytes).map_err(damaged)?;
+        if format > FORMAT {
+            return Err(kairos_core::journal::Fault::Newer(format).to_string());
+        }
+        let Identity { node, genesis, .. } = serde_json::from_slice(&bytes).map_err(damaged)?;
+        if node != self.node {
+            return Err(format!(
+                "it belongs to node {node}; give {} a `data_dir` of its own",
+                self.node
+            ));
+        }
+        let fits = genesis
+            .shape
+            .check(cluster, "it belongs to another cluster, which");
+        fits.map_err(|error| error.to_string())?;
+        Ok(Some(genesis))
+    }
+
+    /// Makes the folder this cluster's, unless it is already.
+    pub fn join(&self, genesis: &Genesis) -> Result<()> {
+        if self.genesis.is_some() {
+            return Ok(());
+        }
+        let identity = Identity {
+            format: FORMAT,
+            node: self.node.clone(),
+            genesis: genesis.clone(),
+        };
+        let json = serde_json::to_vec_pretty(&identity).expect("every field is plain data");
+        let path = self.path.join(IDENTITY_FILE);
+        let created = create(&path, &json).map(drop);
+        created.map_err(|cause| Error::Disk(format!("cannot write {}: {cause}", path.display())))
+    }
+
+    pub fn shard(&self, shard: ShardId) -> PathBuf {
+        self.path.join(format!("shard-{shard}"))
+    }
+}
+
+/// Makes a directory, for its owner alone, that outlives a crash.
+pub(super) fn make_dir(path: &Path) -> io::Result<()> {
+    if path.as_os_str().is_empty() || path.is_dir() {
+        return Ok(());
+    }
+    path.parent().map_or(Ok(()), make_dir)?;
+    let mut builder = fs::DirBuilder::new();
+    builder.recursive(true).mode(0o700).create(path)?;
+    sync_name(path)
+}
+
+/// Makes the name of a file or directory outlive a crash.
+pub(super) fn sync_name(path: &Path) -> io::Result<()> {
+    let parent = path.parent().filter(|dir| !dir.as_os_str().is_empty());
+    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+}
+
+/// Makes a file, for its owner alone, that after a crash is either whole or absent.
+pub(super) fn create(path: &Path, bytes: &[u8]) -> io::Result<File> {
+    let (draft, mut options) = (path.with_extension("new"), OpenOptions::new());
+    let options = options.write(true).create(true).truncate(true).mode(0o600);
+    let mut file = options.open(&draft)?;
+    file.write_all(bytes)?;
+    file.sync_all()?;
+    fs::rename(draft, path)?;
+    sync_name(path).map(|()| file)
+}

@@ -1,0 +1,128 @@
+//! Disks that take time to sync, and that lose or tear what was not synced when the power fails.
+
+use kairos_core::journal::{Batch, Framer};
+use kairos_core::server::Server;
+use kairos_core::types::{ShardId, SiteId};
+use rand::Rng;
+
+use super::{Event, World};
+
+const SECTOR_BYTES: usize = 64;
+
+/// The journal of one replica.
+#[derive(Default)]
+pub(super) struct Disk {
+    /// From the base on, if there is one.
+    files: Vec<Vec<u8>>,
+    has_base: bool,
+    framer: Framer,
+    /// Whether this life of the node has a file open.
+    open: bool,
+    unsynced: Option<Batch>,
+}
+
+impl Disk {
+    /// Writes the sectors of a batch that `lands` picks. The others keep what they held.
+    fn write(&mut self, incarnation: u64, batch: &Batch, mut lands: impl FnMut() -> bool) {
+        if batch.opens || !self.open {
+            self.files
+                .push(self.framer.open(incarnation, batch.shard, 0));
+            self.open = true;
+        }
+        let (offset, frame) = self.framer.frame(&batch.bytes);
+        let (bytes, file) = ([&frame[..], &batch.bytes].concat(), self.newest());
+        file.resize(offset as usize + bytes.len(), 0);
+        let sectors = file[offset as usize..].chunks_mut(SECTOR_BYTES);
+        for (sector, new) in sectors.zip(bytes.chunks(SECTOR_BYTES)) {
+            if lands() {
+                sector.copy_from_slice(new);
+            }
+        }
+    }
+
+    fn newest(&mut self) -> &mut Vec<u8> {
+        self.files.last_mut().expect("a file is open")
+    }
+
+    fn sync(&mut self, incarnation: u64, batch: &Batch) {
+        self.write(incarnation, batch, || true);
+        let (_, seal) = self.framer.seal();
+        self.newest().extend(seal);
+        if batch.completes {
+            self.files.drain(..self.files.len() - 1);
+            self.has_base = true;
+        }
+    }
+}
+
+impl World {
+    /// Gives a site's new life its disks: new ones if it is a `founder`, and else what they hold.
+    pub(super) fn mount(&mut self, site: SiteId, server: &mut Server, founder: bool) {
+        let layout = &self.layout;
+        let shards = layout
+            .shards()
+            .filter(|&s| layout.replicas(s).contains(&site));
+        for shard in Vec::from_iter(shards) {
+            let disk = self.disks.entry((site, shard)).or_default();
+            disk.open = false;
+            if founder {
+                *disk = Disk::default();
+                disk.sync(self.layout.incarnation(), &Batch::birth(shard));
+            } else if disk.has_base {
+                match server.recover(shard, &disk.files) {
+                    Ok(framer) => disk.framer = framer,
+                    Err(trouble) => {
+                        *disk = Disk::default();
+                        self.trace(format_args!("site {site} finds {trouble:?}"));
+                        self.count("journals_refused");
+                    }
+                }
+            }
+        }
+    }
+
+    pub(super) fn start_sync(&mut self, site: SiteId, boot: u64, batch: Batch) {
+        let (shard, most_ns) = (batch.shard, self.setup.sync_ns);
+        self.disks.entry((site, shard)).or_default().unsynced = Some(batch);
+        let delay_ns = self.rng.random_range(most_ns / 8..=most_ns);
+        self.schedule(delay_ns, Event::Synced(site, boot, shard));
+    }
+
+    pub(super) fn finish_sync(&mut self, site: SiteId, shard: ShardId) {
+        let disk = self.disks.entry((site, shard)).or_default();
+        if let Some(batch) = disk.unsynced.take() {
+            disk.sync(self.layout.incarnation(), &batch);
+            if batch.completes {
+                self.count("snapshots_written");
+            }
+            self.round(site, |server| server.handle_synced(batch));
+        }
+    }
+
+    /// Of each batch that was being written, none, some or all of the sectors reach the disk.
+    pub(super) fn cut_power(&mut self, node: usize) {
+        for (&(site, _), disk) in &mut self.disks {
+            if let Some(batch) = disk
+                .unsynced
+                .take_if(|_| self.layout.locate(site).0 == node)
+            {
+                let share = [0.0, 0.0, 0.8, 1.0][self.rng.random_range(0..4)];
+                let lands = || self.rng.random_bool(share);
+                disk.write(self.layout.incarnation(), &batch, lands);
+                *self.counts.entry("syncs_interrupted").or_default() += 1;
+            }
+        }
+    }
+
+    /// Flips a synced bit in each journal of a node that is down.
+    pub fn damage_disk(&mut self, node: usize) {
+        for (&(site, _), disk) in &mut self.disks {
+            if self.layout.locate(site).0 == node && disk.has_base {
+                // A base's first frame was synced. Its end may be torn, and so go unread.
+                let at = self.rng.random_range(0..72);
+                disk.files[0][at] ^= 1 << self.rng.random_range(0..8);
+                *self.counts.entry("journals_damaged").or_default() += 1;
+            }
+        }
+    }
+}
