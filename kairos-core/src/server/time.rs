@@ -10,6 +10,8 @@ use crate::types::{MILLISECOND, Now, Timestamp};
 const AGREEMENT_NS: i64 = 20 * MILLISECOND as i64;
 /// How far ahead of the clocks it may be without slowing down.
 const SLACK_NS: u64 = MILLISECOND;
+/// At the very end of the scale time would stand still, and every deadline be due forever.
+const WITNESS_MAX: Timestamp = Timestamp(u64::MAX / 2);
 
 pub(super) struct ClusterTime {
     time: Timestamp,
@@ -56,7 +58,7 @@ impl ClusterTime {
 
     /// Takes the cluster's time from another site, where it can only have grown since.
     pub fn witness(&mut self, time: Timestamp) {
-        self.time = self.time.max(time);
+        self.time = self.time.max(time.min(WITNESS_MAX));
     }
 
     /// Takes another node's clock, just read. `None` withdraws its vote.
@@ -113,6 +115,14 @@ mod tests {
         for offsets_s in [[37, 0, 0], [-37, 0, 0], [0, 37, 0], [0, 0, -900]] {
             assert_eq!(run(&mut start(), 10, offsets_s), 0);
         }
+    }
+
+    #[test]
+    fn no_peer_can_make_it_stand_still() {
+        let time = &mut start();
+        time.witness(Timestamp(u64::MAX));
+        let before = time.time;
+        assert!(time.advance(Now::exact(1_001 * SECOND)) > before);
     }
 
     #[test]

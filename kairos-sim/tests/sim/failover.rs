@@ -1,7 +1,7 @@
 //! The loss of clients, primaries, validators and the registry. Times are virtual.
 
 use kairos_core::client::{Awaited, Failure};
-use kairos_core::types::{Epoch, SECOND, ShardId, SiteId};
+use kairos_core::types::{Epoch, SECOND, ShardId, SiteId, ValidatorId};
 use kairos_core::wire::Request;
 use kairos_sim::world::{Health, Host, Setup};
 use rand::Rng;
@@ -165,6 +165,41 @@ fn every_node_can_lose_its_memory_in_turn() {
     assert_eq!(rig.count("snapshots_installed"), 18);
     assert_eq!(rig.get(client, keys[0]), [0, 1, 2, 3, 4, 5]);
     rig.assert_sound();
+}
+
+#[test]
+fn a_shard_that_may_have_lost_a_commit_stops_rather_than_serve_without_it() {
+    let mut rig = Rig::new();
+    let (client, x) = (rig.client(), rig.key(0));
+    rig.world.network.cuts = vec![(Host::Node(0), Host::Node(2))];
+    rig.push(client, x, 1).unwrap();
+    (0..2).for_each(|node| rig.world.crash(node));
+    rig.world.network.cuts.clear();
+    (0..2).for_each(|node| rig.world.restart(node));
+    let txn = rig.begin(client);
+    rig.start_read(txn, x);
+    let refusal = Failure::Unavailable(Awaited::Shard(ShardId(0)));
+    assert_eq!(rig.wait(txn), Err(refusal));
+}
+
+#[test]
+fn a_commit_that_lacks_a_link_holds_no_key_and_names_what_it_lacks() {
+    let mut rig = Rig::with(separate_validator());
+    let client = rig.client();
+    for node in [3, 4] {
+        rig.world.crash(node);
+        rig.world.close_links(node);
+    }
+    rig.world.run_for(MS);
+    let txn = rig.begin(client);
+    for key in [0, 1].map(|shard| rig.key(shard)) {
+        rig.create(txn, key, 1);
+    }
+    rig.start_commit(txn);
+    rig.world.run_for(MS);
+    assert_eq!(rig.shard(1).staged, 0);
+    let refusal = Failure::Unavailable(Awaited::Validator(ValidatorId(0)));
+    assert_eq!(rig.finish_commit(txn), Err(refusal));
 }
 
 #[test]

@@ -142,6 +142,7 @@ fn run(seed: u64) -> (usize, usize) {
             world.inject(packet);
         }
         world.hold(move |packet| kind(packet) == seed % 6);
+        assert!(world.counts["packets"] < 200_000, "messages multiply");
     }
     for site in world.layout().sites() {
         assert_eq!(world.server(site).unwrap().status().shards.len(), 3);
