@@ -94,6 +94,7 @@ impl Env {
             &mut self.outbox
         };
         outbox.push(Peer::Site(site), log, message);
+        self.relay(site, message);
     }
 
     pub fn send_to_primary(&mut self, shard: ShardId, message: &PeerMessage<'_>) {

@@ -9,6 +9,7 @@ mod env;
 mod host;
 mod peers;
 mod post;
+mod relay;
 mod requests;
 mod scan;
 mod time;

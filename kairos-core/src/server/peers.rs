@@ -15,6 +15,11 @@ impl Server {
     ) -> Result<(), Malformed> {
         let env = &mut self.env;
         env.alive_until_ns[usize::from(from.0)] = env.now_ns + env.config.failure_timeout_ns;
+        self.dispatch_peer(from, message)
+    }
+
+    pub(super) fn dispatch_peer(&mut self, from: SiteId, message: PeerMessage<'_>) -> Result<(), Malformed> {
+        let env = &mut self.env;
         match message {
             PeerMessage::Heartbeat {
                 clock,
@@ -44,6 +49,7 @@ impl Server {
                     service.inquire(state, env, Asker::Participant(from, shard), txn);
                 }
             }
+            PeerMessage::Relay { from, to, message } => self.handle_relay(from, to, message)?,
             PeerMessage::Resolve(resolve) => self.resolve(resolve),
             PeerMessage::Petition(petition) => self.handle_petition(from, petition)?,
             PeerMessage::Granted(validator, grant) => {

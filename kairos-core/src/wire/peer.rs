@@ -47,6 +47,17 @@ pub enum PeerMessage<'a> {
     Petition(Petition),
     /// Answers [`PeerMessage::Petition`] with the grant as it stands, whoever holds it.
     Granted(ValidatorId, Grant),
+    /// One of the four messages above, by way of a third site, because its sender does not hear
+    /// from its destination.
+    Relay {
+        /// The site that wrote it.
+        from: SiteId,
+        /// The site that it is for.
+        to: SiteId,
+        /// The encoded message.
+        #[serde(borrow)]
+        message: Bytes<'a>,
+    },
 }
 
 /// The state of one replica.
