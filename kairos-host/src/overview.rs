@@ -191,9 +191,19 @@ impl ShardOverview {
         name: impl Fn(SiteId) -> Option<String>,
     ) -> Self {
         // A deposed primary may not have heard yet, so the epoch decides first.
-        let newest = held.max_by_key(|(_, replica)| (replica.epoch, replica.leading));
+        let held = Vec::from_iter(held);
+        let newest = held
+            .iter()
+            .copied()
+            .max_by_key(|(_, replica)| (replica.epoch, replica.leading));
         let (site, primary) = newest.filter(|(_, replica)| replica.leading).unzip();
-        let backups = primary.iter().flat_map(|primary| &primary.backups);
+        // The primary may not know yet that a backup has restarted, and is empty.
+        let is_whole = |site| {
+            held.iter()
+                .any(|&(at, replica)| at == site && replica.whole)
+        };
+        let backups = (primary.iter().flat_map(|primary| &primary.backups))
+            .filter(|backup| is_whole(backup.site));
         Self {
             id,
             epoch: newest.map_or(0, |(_, replica)| replica.epoch.0),
