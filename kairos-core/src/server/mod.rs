@@ -200,7 +200,9 @@ impl Server {
     fn remind_grantors(&mut self, site: SiteId) {
         let env = &mut self.env;
         for post in &mut self.posts {
-            if env.routes.primary(&env.layout, env.layout.grantor(post.id)) == site {
+            let primary = env.routes.primary(&env.layout, env.layout.grantor(post.id));
+            // A silent one may still be reached through a relay.
+            if primary == site || (site == env.config.site && !env.is_alive(primary)) {
                 post.remind(env);
             }
         }

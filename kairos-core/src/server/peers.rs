@@ -18,7 +18,11 @@ impl Server {
         self.dispatch_peer(from, message)
     }
 
-    pub(super) fn dispatch_peer(&mut self, from: SiteId, message: PeerMessage<'_>) -> Result<(), Malformed> {
+    pub(super) fn dispatch_peer(
+        &mut self,
+        from: SiteId,
+        message: PeerMessage<'_>,
+    ) -> Result<(), Malformed> {
         let env = &mut self.env;
         match message {
             PeerMessage::Heartbeat {

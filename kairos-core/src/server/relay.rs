@@ -11,7 +11,10 @@ use crate::wire::{Bytes, Malformed, PeerMessage, decode, encode};
 
 fn is_relayable(message: &PeerMessage<'_>) -> bool {
     use PeerMessage::{Granted, Inquire, Petition, Resolve};
-    matches!(message, Inquire { .. } | Resolve(_) | Petition(_) | Granted(..))
+    matches!(
+        message,
+        Inquire { .. } | Resolve(_) | Petition(_) | Granted(..)
+    )
 }
 
 impl Env {

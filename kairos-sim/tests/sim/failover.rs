@@ -248,3 +248,32 @@ fn validators_that_cannot_hear_each_other_do_not_trade_the_role() {
     rig.push(client, x, 1).unwrap();
     assert_eq!(rig.count("validators_started"), 1);
 }
+
+#[test]
+fn a_validator_that_is_cut_from_its_grantor_goes_on_validating() {
+    let mut rig = Rig::with(separate_validator());
+    let (client, x) = (rig.client(), rig.key(0));
+    let [a, b] = [0, 3].map(Host::Node);
+    rig.world.network.cuts = vec![(a, b), (b, a)];
+    for element in 0..10 {
+        rig.push(client, x, element).unwrap();
+        rig.world.run_for(300 * MS);
+    }
+    rig.assert_sound();
+}
+
+#[test]
+fn a_staged_write_is_settled_across_a_cut_between_two_primaries() {
+    let mut rig = Rig::new();
+    let (doomed, keys) = (rig.client(), [0, 1].map(|shard| rig.key(shard)));
+    let [a, b] = [0, 1].map(Host::Node);
+    rig.world.network.cuts = vec![(a, b), (b, a)];
+    let txn = rig.begin(doomed);
+    keys.into_iter().for_each(|key| rig.append(txn, key, 1));
+    (rig.world).hold(sent_by(doomed, |r| matches!(r, Request::Resolve(_))));
+    rig.commit(txn).unwrap();
+    assert_eq!(rig.shard(1).staged, 1);
+    rig.world.run_for(SECOND);
+    assert_eq!(rig.shard(1).staged, 0);
+    rig.assert_sound();
+}
