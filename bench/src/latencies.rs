@@ -49,6 +49,15 @@ impl Latencies {
         self.0.len()
     }
 
+    /// Counts between bounds in microseconds, which double from 16 ns up to the largest latency.
+    pub(crate) fn doubling_buckets(&self) -> Vec<(f64, u64)> {
+        let buckets = self.0.iter_log(16, 2.0).map(|bucket| {
+            let bound_us = (bucket.value_iterated_to() + 1) as f64 / 1e3;
+            (bound_us, bucket.count_since_last_iteration())
+        });
+        buckets.collect()
+    }
+
     /// The percentiles.
     pub fn summary(&self) -> Summary {
         let count = self.count();

@@ -5,11 +5,13 @@
 
 #![forbid(unsafe_code)]
 
+pub mod compare;
 mod control;
 mod error;
 mod host;
 mod lanes;
 mod latencies;
+pub mod latency;
 mod runner;
 mod testbed;
 pub mod verify;

@@ -26,13 +26,13 @@ const INSERT_RESERVE_BYTES: u64 = 512 << 20;
 
 /// A cluster, and how to reach it. One that was started here ends when this is dropped.
 pub struct Testbed {
+    /// With the fabric that the clients use.
     pub(crate) cluster: Cluster,
     pub(crate) contact: Contact,
     /// The clients' clock, if not the cluster's.
     pub(crate) clock: Option<String>,
     pub(crate) stop: Stop,
     target: PathBuf,
-    fabric: Option<Fabric>,
     _fleet: Option<Fleet>,
 }
 
@@ -97,7 +97,9 @@ impl Testbed {
         clock: Option<String>,
         stop: &Stop,
     ) -> Result<Self> {
-        let (contact, cluster) = Contact::open(target)?;
+        let (contact, mut cluster) = Contact::open(target)?;
+        let named = fabric.filter(|&fabric| fabric != FabricChoice::Auto);
+        cluster.fabric = named.unwrap_or(cluster.fabric);
         Ok(Self {
             cluster,
             contact,
@@ -107,19 +109,18 @@ impl Testbed {
                 Target::File(path) => path.clone(),
                 Target::Address(address) => address.to_string().into(),
             },
-            fabric: fabric.and_then(|fabric| match fabric {
-                FabricChoice::Auto => None,
-                FabricChoice::Verbs => Some(Fabric::Verbs),
-                FabricChoice::Shm => Some(Fabric::Shm),
-                FabricChoice::Tcp => Some(Fabric::Tcp),
-            }),
             _fleet: None,
         })
     }
 
     /// Connects a client with these settings.
     pub fn connect(&self, builder: Builder) -> Result<Client> {
-        let builder = self.fabric.into_iter().fold(builder, Builder::fabric);
+        let builder = match self.cluster.fabric {
+            FabricChoice::Auto => builder,
+            FabricChoice::Verbs => builder.fabric(Fabric::Verbs),
+            FabricChoice::Shm => builder.fabric(Fabric::Shm),
+            FabricChoice::Tcp => builder.fabric(Fabric::Tcp),
+        };
         let builder = self.clock.iter().fold(builder, Builder::clock);
         Ok(builder.connect(&self.target)?)
     }

@@ -57,7 +57,7 @@ pub struct Report {
     pub absent_reads: u64,
     /// The share of reads that the cache served.
     pub hit_rate: f64,
-    /// The share of those hits that were found to be out of date.
+    /// The share of reads that were hits found to be out of date.
     pub stale_rate: f64,
     /// The share of commits that needed no message.
     pub local_commit_rate: f64,
@@ -137,7 +137,7 @@ pub fn run(testbed: &Testbed, plan: &Plan) -> Result<Report> {
         unstarted: tally.unstarted,
         absent_reads: tally.absent_reads,
         hit_rate: share(tally.hits, tally.reads),
-        stale_rate: share(tally.stale_hits, tally.hits),
+        stale_rate: share(tally.stale_hits, tally.reads),
         local_commit_rate: share(tally.local_commits, committed),
         read_only,
         read_write,

@@ -15,7 +15,7 @@ const ZIPF: f64 = 0.99;
 /// YCSB's properties that concern only its own harness, fields or scans, or a distribution that is
 /// refused. One with a dot in its name belongs to a database's binding, and is passed over too.
 const PASSED_OVER: &str = "\
-    operationcount maxexecutiontime threadcount target db table exporter exportfile status label \
+    operationcount maxexecutiontime threadcount target db table columnfamily exporter exportfile status label \
     measurementtype dotransactions readallfields readallfieldsbyname writeallfields dataintegrity \
     fieldnameprefix minfieldlength fieldlengthhistogram insertorder insertstart insertcount \
     zeropadding minscanlength maxscanlength scanlengthdistribution hotspotdatafraction \
@@ -85,6 +85,8 @@ pub(super) fn from_text(text: &str) -> Result<Workload, Fault> {
             "fieldlengthdistribution" => return Err(wrong("only constant is supported")),
             "workload" if word.ends_with(".coreworkload") => {}
             "workload" => return Err(wrong("only site.ycsb.workloads.CoreWorkload is supported")),
+            // Forks of YCSB add operations, and list them in every file.
+            other if other.ends_with("proportion") && share() == Ok(0.0) => {}
             other if other.contains('.') || PASSED_OVER.split(' ').any(|known| known == other) => {}
             _ => {
                 let fault = format!("{name:?} is no property of YCSB's; correct or remove it");

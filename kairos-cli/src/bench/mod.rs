@@ -1,6 +1,8 @@
 //! `kairos bench`.
 
+mod compare;
 mod flags;
+mod latency;
 mod print;
 mod ycsb;
 
@@ -14,11 +16,17 @@ use crate::context::{self, Answer, Context};
 pub enum Command {
     /// Measure throughput and latency under the paper's workload, or one of YCSB's
     Ycsb(Box<ycsb::Flags>),
+    /// Time each step of a transaction, beside the bare fabric
+    Latency(Box<latency::Flags>),
+    /// Run the same workload on Kairos and on Valkey or Redis, in turn
+    Compare(Box<compare::Flags>),
 }
 
 pub fn run(context: &Context, command: &Command) -> Result<Answer> {
     match command {
         Command::Ycsb(flags) => stoppable(|stop| ycsb::run(context, flags, stop)),
+        Command::Latency(flags) => stoppable(|stop| latency::run(context, flags, stop)),
+        Command::Compare(flags) => stoppable(|stop| compare::run(context, flags, stop)),
     }
 }
 

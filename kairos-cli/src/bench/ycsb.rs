@@ -100,7 +100,7 @@ fn for_people(report: &Report) -> String {
         text::table(["", "commits", "p50", "p99", "p99.9", "max"], rows.map(row)),
         format!("each second: {}", Vec::from_iter(seconds).join(" ")),
         format!(
-            "cache: {} of reads hit, {} of hits stale, {} of commits need no message",
+            "cache: {} of reads hit, {} hit stale values, {} of commits need no message",
             percent(report.hit_rate),
             percent(report.stale_rate),
             percent(report.local_commit_rate),
