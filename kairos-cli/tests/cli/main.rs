@@ -1,5 +1,6 @@
 //! The `kairos` program, run as users run it.
 
+mod bench;
 mod commands;
 mod disk;
 mod dump;
