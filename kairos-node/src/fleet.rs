@@ -3,6 +3,7 @@
 use std::fs::{self, File, TryLockError};
 use std::net::TcpListener;
 use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread;
@@ -184,6 +185,8 @@ impl Fleet {
             .args(["node", "--name", &self.cluster.nodes[index].name])
             .args(["--until-stdin-closes", "--cluster"])
             .arg(&self.file)
+            // Ctrl-C reaches only this process, which decides when the nodes end.
+            .process_group(0)
             .stdin(Stdio::piped())
             .stdout(Stdio::null())
             .spawn();
