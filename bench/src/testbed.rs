@@ -37,7 +37,7 @@ pub struct Testbed {
 }
 
 /// What a result was measured on.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Default, Serialize)]
 pub struct Setting {
     /// The fabrics of a client's links, joined by `+`.
     pub fabric: String,

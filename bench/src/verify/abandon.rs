@@ -2,28 +2,23 @@
 
 use std::convert::Infallible;
 use std::io::{self, Read, Write};
+use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use kairos_client::{Builder, Client};
-use kairos_cluster::Target;
-use kairos_host::Contact;
+use kairos_client::Client;
 use rand::Rng;
 
+use super::PATIENCE;
 use super::keys::Keys;
-use super::{Error, PATIENCE};
+use crate::{Error, Testbed};
 
 /// Writes one number to a key on every shard, again and again, and so is nearly always in a
 /// commit. It prints a line after the first, and ends by itself if nobody kills it.
-pub fn write_until_killed(
-    builder: Builder,
-    target: &Target,
-    run: u64,
-) -> Result<Infallible, Error> {
-    let (contact, cluster) = Contact::open(target)?;
-    let keys = Keys::new(run, &super::layout(&contact, &cluster)?);
-    let client = builder.timeout(PATIENCE).connect(target.to_string())?;
+pub fn write_until_killed(testbed: &Testbed, run: u64) -> crate::Result<Infallible> {
+    let keys = Keys::new(run, testbed)?;
+    let client = testbed.connect(Client::builder().timeout(PATIENCE))?;
     let (start, mut number) = (Instant::now(), 0u64);
     while start.elapsed() < PATIENCE {
         let value = number.to_le_bytes();
@@ -33,7 +28,7 @@ pub fn write_until_killed(
         }
         number += 1;
     }
-    Err(Error::Plan("the writer was never killed".into()))
+    Err(Error::Failed("the writer was never killed".into()))
 }
 
 /// The time from the kill to the next commit on the writer's keys, if the writer left any blocked.
@@ -42,6 +37,8 @@ pub(super) fn kill_writer(
     keys: &Keys,
     client: &Client,
 ) -> Result<Option<Duration>, String> {
+    // Ctrl-C must not end it, which would pass for a failure.
+    writer.process_group(0);
     let child = writer.stdin(Stdio::null()).stdout(Stdio::piped()).spawn();
     let mut child = child.map_err(|cause| format!("cannot start a client: {cause}"))?;
     let writing = (child.stdout.as_mut()).is_some_and(|out| out.read_exact(&mut [0]).is_ok());

@@ -4,7 +4,6 @@ use std::str::FromStr;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use indicatif::ProgressBar;
 use kairos_client::Client;
 use kairos_cluster::{Cluster, Durability};
 use kairos_host::Overview;
@@ -13,7 +12,9 @@ use rand::Rng;
 
 use super::keys::Keys;
 use super::workload::Load;
-use super::{Error, Observations, PATIENCE, Plan};
+use super::{Observations, PATIENCE, Plan};
+use crate::Error;
+use crate::control::progress;
 
 /// Something to do to a cluster's processes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +41,7 @@ impl FromStr for Fault {
 }
 
 /// Refuses faults that the cluster does not promise to survive.
-pub(super) fn check(faults: &[Fault], cluster: &Cluster, own: bool) -> Result<(), Error> {
+pub(super) fn check(faults: &[Fault], cluster: &Cluster, own: bool) -> crate::Result<()> {
     let refusal = if !faults.is_empty() && !own {
         "--faults needs a cluster of its own; leave out --cluster and unset $KAIROS_CLUSTER"
     } else if faults.contains(&Fault::CrashAll) && cluster.durability != Durability::Disk {
@@ -50,7 +51,7 @@ pub(super) fn check(faults: &[Fault], cluster: &Cluster, own: bool) -> Result<()
     } else {
         return Ok(());
     };
-    Err(Error::Plan(refusal.into()))
+    Err(Error::Settings(refusal.into()))
 }
 
 pub(super) struct Nemesis<'a> {
@@ -79,17 +80,21 @@ impl<'a> Nemesis<'a> {
     }
 
     /// Injects one fault at a time, and waits until the cluster is whole before the next.
-    pub fn run(mut self, plan: &Plan<'_>, mut last: Overview) -> Result<(), String> {
-        let bar = ProgressBar::new(plan.rounds.into());
+    pub fn run(
+        mut self,
+        plan: &Plan<'_>,
+        mut last: Overview,
+        going: impl Fn() -> bool,
+    ) -> Result<(), String> {
+        let bar = progress("faults", plan.rounds.into());
         let faults = plan.faults.iter().cycle().zip(0..plan.rounds);
-        for (&fault, round) in faults.take_while(|_| !plan.stopped()) {
+        for (&fault, round) in faults.take_while(|_| going()) {
             let turn = round / plan.faults.len() as u32;
             last = (self.round(fault, turn, &last))
                 .map_err(|trouble| format!("round {} ({fault:?}): {trouble}", round + 1))?;
             self.seen.rounds += 1;
             bar.inc(1);
         }
-        bar.finish_and_clear();
         Ok(())
     }
 

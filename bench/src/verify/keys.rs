@@ -1,8 +1,10 @@
 //! The keys of one run. They start with `verify/` and a random number, so they touch no others.
 
 use kairos_client::{Client, Result};
-use kairos_core::layout::Layout;
+use kairos_host::Shape;
 use kairos_sim::history::lists;
+
+use crate::Testbed;
 
 pub(super) struct Keys {
     pub run: u64,
@@ -11,14 +13,18 @@ pub(super) struct Keys {
 }
 
 impl Keys {
-    pub fn new(run: u64, layout: &Layout) -> Self {
+    pub fn new(run: u64, testbed: &Testbed) -> crate::Result<Self> {
+        let addresses = testbed.cluster.nodes.iter().map(|node| &node.address);
+        let genesis = testbed.contact.find_member(addresses)?.genesis;
+        let incarnation = genesis.map_or(0, |genesis| genesis.incarnation);
+        let layout = Shape::of(&testbed.cluster).layout(incarnation)?;
         let on = |shard| {
             (0u64..)
                 .map(|number| format!("verify/{run:016x}/probe{number}"))
                 .find(|key| layout.shard_of(layout.hash(key.as_bytes())) == shard)
         };
         let probes = layout.shards().filter_map(on).collect();
-        Self { run, probes }
+        Ok(Self { run, probes })
     }
 
     pub fn stored(&self, key: &lists::Key) -> Vec<u8> {

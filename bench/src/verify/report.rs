@@ -1,12 +1,13 @@
 //! What a run found. As JSON, it is the output of `kairos bench verify`.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
-use kairos_client::{Info, Stats};
+use kairos_client::Stats;
 use kairos_host::Overview;
 use kairos_sim::history::{self, History, Outcome};
 use serde::{Serialize, Serializer};
+
+use crate::Setting;
 
 /// One fault can spoil every later read, so only this many violations are explained.
 const EXPLAINED_MAX: usize = 20;
@@ -52,14 +53,9 @@ impl Verdict {
 /// What was measured during a run.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Observations {
-    /// The fabrics of the clients' links, joined by `+`.
-    pub fabric: String,
-    /// The RDMA device, if a link uses verbs.
-    pub device: Option<String>,
-    /// The clients' clock.
-    pub clock: String,
-    /// The promise in force at the start.
-    pub promise: &'static str,
+    /// The cluster and the clients, at the start.
+    #[serde(flatten)]
+    pub setting: Setting,
     /// Reads served by a cache.
     pub cache_hits: u64,
     /// Bounded-staleness transactions that committed with no message.
@@ -81,13 +77,9 @@ pub struct Observations {
 }
 
 impl Observations {
-    pub(super) fn of(info: &Info) -> Self {
-        let fabrics: BTreeSet<_> = info.links.iter().map(ToString::to_string).collect();
+    pub(super) fn new(setting: Setting) -> Self {
         Self {
-            fabric: Vec::from_iter(fabrics).join("+"),
-            device: info.device.clone(),
-            clock: info.clock.clone(),
-            promise: kairos_host::promise(info.strict),
+            setting,
             ..Self::default()
         }
     }

@@ -25,10 +25,10 @@ const TROUBLES_MAX: usize = 20;
 
 /// The second of every four clients gives up sooner than a failover ends. It leaves commits
 /// unfinished and outcomes unknown.
-pub(super) fn vary(builder: &Builder, client: u32) -> Builder {
+pub(super) fn settings(client: u32) -> Builder {
     match client % 4 {
-        1 => builder.clone().timeout(Duration::from_millis(100)),
-        _ => builder.clone(),
+        1 => Client::builder().timeout(Duration::from_millis(100)),
+        _ => Client::builder(),
     }
 }
 

@@ -9,7 +9,7 @@ use clap::{Args, ValueEnum};
 use kairos_bench::workload::{Mix, Workload};
 use kairos_bench::{Stop, Testbed};
 use kairos_client::{Builder, Client, lease};
-use kairos_cluster::units;
+use kairos_cluster::{Target, units};
 use kairos_node::Recipe;
 use serde::Serialize;
 
@@ -150,14 +150,7 @@ impl TestbedFlags {
     ) -> Result<Testbed> {
         let mut recipe = self.local.recipe();
         let testbed = if let Some(target) = context.named_target() {
-            let (fabric, clock) = (recipe.fabric.take(), recipe.clock.take());
-            if recipe != Recipe::default() {
-                bail!(
-                    "a cluster is named by --cluster or $KAIROS_CLUSTER, so of the flags of \
-                     `kairos up` only --fabric and --clock apply; leave out the others, or the cluster"
-                );
-            }
-            Testbed::attach(&target, fabric, clock, stop)?
+            attach(&target, recipe, stop)?
         } else if self.no_load {
             bail!("--no-load needs --cluster, since a new cluster is empty");
         } else {
@@ -169,6 +162,18 @@ impl TestbedFlags {
         }
         Ok(testbed)
     }
+}
+
+/// Uses a running cluster, given flags that may only concern its clients.
+pub fn attach(target: &Target, mut recipe: Recipe, stop: &Stop) -> Result<Testbed> {
+    let (fabric, clock) = (recipe.fabric.take(), recipe.clock.take());
+    if recipe != Recipe::default() {
+        bail!(
+            "a cluster is named by --cluster or $KAIROS_CLUSTER, so of the flags of `kairos up` \
+             only --fabric and --clock apply; leave out the others, or the cluster"
+        );
+    }
+    Ok(Testbed::attach(target, fabric, clock, stop)?)
 }
 
 pub fn positive_duration(text: &str) -> Result<Duration> {

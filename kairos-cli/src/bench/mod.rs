@@ -4,6 +4,7 @@ mod compare;
 mod flags;
 mod latency;
 mod print;
+mod verify;
 mod ycsb;
 
 use anyhow::Result;
@@ -20,6 +21,8 @@ pub enum Command {
     Latency(Box<latency::Flags>),
     /// Run the same workload on Kairos and on Valkey or Redis, in turn
     Compare(Box<compare::Flags>),
+    /// Check that transactions stay serializable, also while nodes are killed or paused
+    Verify(Box<verify::Flags>),
 }
 
 pub fn run(context: &Context, command: &Command) -> Result<Answer> {
@@ -27,11 +30,12 @@ pub fn run(context: &Context, command: &Command) -> Result<Answer> {
         Command::Ycsb(flags) => stoppable(|stop| ycsb::run(context, flags, stop)),
         Command::Latency(flags) => stoppable(|stop| latency::run(context, flags, stop)),
         Command::Compare(flags) => stoppable(|stop| compare::run(context, flags, stop)),
+        Command::Verify(flags) => verify::run(context, flags),
     }
 }
 
-/// Lets a benchmark clean up after SIGINT or SIGTERM. A terminal signals the servers too, and the
-/// errors that follow from that are not worth reporting.
+/// Lets a benchmark clean up after SIGINT or SIGTERM. The errors that follow from that are not
+/// worth reporting.
 fn stoppable(benchmark: impl FnOnce(&Stop) -> Result<Answer>) -> Result<Answer> {
     let stop = Stop(context::stop_signal()?);
     benchmark(&stop).map_err(|error| stop.check().err().map_or(error, Into::into))

@@ -19,8 +19,8 @@ pub fn micros(micros: Option<f64>) -> String {
     duration.map_or("-".into(), units::approximate_duration)
 }
 
-/// The lines that head a result.
-pub fn describe(setting: &Setting, workload: &Workload) -> String {
+/// Two lines on the cluster.
+pub fn describe_setting(setting: &Setting) -> String {
     let Setting {
         fabric,
         clock,
@@ -35,8 +35,15 @@ pub fn describe(setting: &Setting, workload: &Workload) -> String {
     let device = (setting.device.as_ref()).map_or(String::new(), |name| format!(" on {name}"));
     format!(
         "fabric {fabric}{device}, clock {clock}, {promise}, durability {durability}\n\
-         nodes {nodes}, shards {shards}, replicas {replicas}, validators {validators}\n\
-         {} keys of {} with values of {}, {} a transaction\n",
+         nodes {nodes}, shards {shards}, replicas {replicas}, validators {validators}"
+    )
+}
+
+/// The lines that head a result.
+pub fn describe(setting: &Setting, workload: &Workload) -> String {
+    format!(
+        "{}\n{} keys of {} with values of {}, {} a transaction\n",
+        describe_setting(setting),
         units::format_count(workload.keys),
         units::format_size(workload.key_bytes as u64),
         units::format_size(workload.value_bytes as u64),
