@@ -14,6 +14,7 @@ mod load;
 mod logging;
 mod node;
 mod shell;
+mod sim;
 mod status;
 mod text;
 mod up;
@@ -73,6 +74,8 @@ enum Command {
     /// Run a benchmark
     #[command(subcommand)]
     Bench(bench::Command),
+    /// Run simulated clusters through random faults, and check their histories
+    Sim(sim::Flags),
     /// Print a shell's completion script
     Completions {
         /// The shell
@@ -98,6 +101,7 @@ fn run(command: Command, context: &Context, logging: &logging::Flags) -> anyhow:
         Command::Clock(flags) => clock::run(context, &flags),
         Command::Doctor(flags) => doctor::run(context, &flags),
         Command::Bench(command) => bench::run(context, &command),
+        Command::Sim(flags) => sim::run(context, &flags),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "kairos", &mut script);

@@ -56,6 +56,23 @@ fn init_makes_private_secrets_and_overwrites_nothing() {
 }
 
 #[test]
+fn a_simulation_is_the_sum_of_its_seeds() {
+    let home = Home::new();
+    let both = home.json("sim --seed 7 --seeds 2");
+    assert_eq!((&both["runs"], &both["violations"]), (&2.into(), &0.into()));
+    let commits = |flags: &str| {
+        home.json(&format!("sim {flags}"))["commits"]
+            .as_u64()
+            .unwrap()
+    };
+    assert_eq!(
+        both["commits"],
+        commits("--seed 7") + commits("--seed 8 --trace")
+    );
+    home.run("sim --seeds 0").fails_with("at least 1");
+}
+
+#[test]
 fn completions_know_the_commands() {
     let script = Home::new().run("completions bash").ok();
     assert!(script.contains("--read-gap"));
