@@ -148,10 +148,7 @@ impl Journal {
         if self.pending.is_empty() && self.is_due(state, env) {
             self.begin_checkpoint(state, env);
         }
-        if self.recorded.epoch < state.promised {
-            self.recorded.epoch = state.promised;
-            self.push(&Record::Promise(state.promised));
-        }
+        self.record_promise(state);
         for _ in 0..ROUND_PARTS_MAX {
             let Some(mut checkpoint) = self.has_work(env).then(|| self.checkpoint.take()).flatten()
             else {
@@ -164,7 +161,16 @@ impl Journal {
         }
     }
 
+    fn record_promise(&mut self, state: &State) {
+        if self.recorded.epoch < state.promised {
+            self.recorded.epoch = state.promised;
+            self.push(&Record::Promise(state.promised));
+        }
+    }
+
     fn record_entries(&mut self, state: &State) {
+        // Recovery refuses an entry from an epoch that it has not yet seen promised.
+        self.record_promise(state);
         while let Some((entries, last)) = state.log.run(self.recorded.index + 1) {
             let previous = state.log.position(self.recorded.index);
             let bytes = self.push(&Record::Entries {
