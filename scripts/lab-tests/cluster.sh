@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # A whole cluster on real verbs. Guest 1 runs n1 and etcd, guest 2 runs n2 and n3, and both run
-# clients. At the end each guest runs a cluster of its own.
+# clients. Before that, each guest runs a cluster of its own.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/../.."
 
@@ -20,7 +20,6 @@ fi
 # The guest's own disk is much faster than the host's.
 cp "$2/kairos" "$2/examples/bank" "$TMPDIR"
 cd "$TMPDIR"
-export KAIROS_CLUSTER=$PWD/cluster.toml
 declare -A nodes
 
 fail() {
@@ -57,6 +56,7 @@ end() {
 }
 
 start_cluster() {
+  export KAIROS_CLUSTER=$PWD/cluster.toml
   cat >cluster.toml <<'TOML'
 fabric = "verbs"
 memory = "96MiB"
@@ -76,18 +76,15 @@ name = "n3"
 address = "192.0.2.2:7403"
 TOML
   if ((GUEST == 1)); then
-    etcd --listen-client-urls http://192.0.2.1:2379 --advertise-client-urls http://192.0.2.1:2379 \
-      &>etcd.out &
-    etcd=$!
     await "etcd" grep -qs 'ready to serve client requests' etcd.out
     start_node n1
     ./kairos bootstrap --timeout 90s >/dev/null
+    await_whole
   else
     start_node n2
     start_node n3
   fi
   meet founded
-  await_whole
 }
 
 ycsb() {
@@ -147,17 +144,20 @@ read_from_stopped_nodes() {
   kill -CONT "${nodes[@]}"
 }
 
+# The checker's workload keeps starting lists, so the count of records rises while it commits.
 await_commits() {
   local before
-  await "a primary for each shard" holds 'all(.shards[]; .primary)'
-  before=$(status '[.shards[].records]')
-  await "commits on every shard" holds "all(.shards[]; .records > ${before}[.id] + 1)"
+  await "a primary for each shard" count_records
+  await "commits on every shard" holds "all(.shards[]; .records > ${before}[.id])"
 }
+
+count_records() { before=$(status 'select(all(.shards[]; .primary)) | [.shards[].records]'); }
 
 # Guest 1 checks the history, while guest 2 kills one of its primaries and starts it again.
 fail_over() {
   local verifier victim
-  await_whole
+  if ((GUEST == 1)); then await_whole; fi
+  meet whole
   tc qdisc add dev eth0 root netem loss 1%
   if ((GUEST == 1)); then
     ./kairos bench verify --duration 1h --clients 1 --rate 100 --client-kills 0 --json \
@@ -168,8 +168,10 @@ fail_over() {
     victim=$(status '[.shards[].primary | select(. != "n1")][0]' | tr -d '"')
     end "${nodes[$victim]}"
     await_commits
+    passed "every shard commits without $victim"
     start_node "$victim"
     await_whole
+    passed "$victim has caught up"
   fi
   meet failed-over
   if ((GUEST == 1)); then
@@ -181,11 +183,9 @@ fail_over() {
       "${BASH_REMATCH[1]} packets dropped here"
   fi
   meet verified
-  tc qdisc del dev eth0 root
 }
 
 alone() {
-  unset KAIROS_CLUSTER
   if ((GUEST == 1)); then
     ycsb
     passed "a bare bench ycsb runs on verbs"
@@ -200,6 +200,11 @@ alone() {
   fi
 }
 
+if ((GUEST == 1)); then
+  etcd --listen-client-urls http://192.0.2.1:2379 --advertise-client-urls http://192.0.2.1:2379 \
+    &>etcd.out &
+fi
+alone
 start_cluster
 if ((GUEST == 1)); then
   ycsb
@@ -209,5 +214,3 @@ meet measured
 bank
 read_from_stopped_nodes
 fail_over
-end "${nodes[@]}" ${etcd:+"$etcd"}
-alone

@@ -106,11 +106,21 @@ impl<'a> Verifier<'a> {
     }
 }
 
+/// Runs `bench verify`, which must pass without an error in any node's log.
+fn verify(flags: &str) -> Value {
+    let ran = Home::new().run(&format!("bench verify {flags} --json"));
+    let report: Value = serde_json::from_slice(&ran.out).unwrap();
+    assert!(
+        ran.code == 0 && !ran.log.contains("ERROR"),
+        "{report:#}\n{}",
+        ran.log
+    );
+    report
+}
+
 fn survives_faults(fabric: &str) {
     let flags = "--faults kill,pause --rounds 8 --client-kills 2";
-    let ran = Home::new().run(&format!("bench verify --fabric {fabric} {flags} --json"));
-    let report: Value = serde_json::from_slice(&ran.out).unwrap();
-    assert_eq!(ran.code, 0, "{report:#}\n{}", ran.log);
+    let report = verify(&format!("--fabric {fabric} {flags}"));
     assert!(
         report["fabric"] == fabric && report["rounds"] == 8,
         "{report:#}"
@@ -136,8 +146,7 @@ fn kills_and_pauses_lose_no_commit_on_tcp() {
 
 #[test]
 fn killing_every_node_at_once_loses_no_commit_on_disk() {
-    let flags = "--durability disk --faults crash-all --rounds 3 --client-kills 0";
-    let report = Home::new().json(&format!("bench verify {flags}"));
+    let report = verify("--durability disk --faults crash-all --rounds 3 --client-kills 0");
     assert_eq!(report["crash_gap"]["samples"], 9, "{report:#}");
 }
 
