@@ -235,7 +235,8 @@ impl ClientThread {
                     alarm.until(due.min(end)).await;
                 }
                 let now = Instant::now();
-                if now >= end {
+                // However late its thread is, a closed loop has something to report.
+                if now >= end && (turn > 1 || due.is_some()) {
                     tally.borrow_mut().unstarted += u64::from(due.is_some_and(|due| due < end));
                     break;
                 }

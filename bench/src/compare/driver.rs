@@ -16,8 +16,8 @@ use crate::workload::{Generator, Kind, Txn, Workload};
 use crate::{Error, Result, Stop};
 
 const SILENCE_MAX: Duration = Duration::from_secs(30);
-/// Empty polls between yields, which matter only if the server shares the core.
-const YIELD_EVERY: u32 = 256;
+/// Empty polls between looks at the time.
+const LOOK_EVERY: u32 = 256;
 
 /// How the peer is driven.
 #[derive(Clone, Debug)]
@@ -51,7 +51,7 @@ struct Pipeline {
     reruns: Vec<Txn>,
 }
 
-/// Tells an idle poller when to yield, and when to give up.
+/// Tells an idle poller when to give up.
 #[derive(Default)]
 struct Patience {
     empty_polls: u32,
@@ -59,32 +59,35 @@ struct Patience {
 }
 
 impl Patience {
-    fn note(&mut self, busy: bool, stop: &Stop) -> Result<()> {
+    fn note(&mut self, busy: bool, driver: &Driver) -> Result<()> {
         if busy {
             *self = Self::default();
+        } else if driver.shares_core {
+            thread::yield_now();
         }
         self.empty_polls += 1;
-        if self.empty_polls.is_multiple_of(YIELD_EVERY) {
-            thread::yield_now();
-            if self.silent_since.get_or_insert_with(Instant::now).elapsed() > SILENCE_MAX {
-                return Err(Error::Failed("the peer has stopped answering".into()));
-            }
+        if self.empty_polls.is_multiple_of(LOOK_EVERY)
+            && self.silent_since.get_or_insert_with(Instant::now).elapsed() > SILENCE_MAX
+        {
+            return Err(Error::Failed("the peer has stopped answering".into()));
         }
-        stop.check()
+        driver.stop.check()
     }
 }
 
 pub(super) struct Driver {
     pub generator: Generator,
     value: Vec<u8>,
+    shares_core: bool,
     stop: Stop,
 }
 
 impl Driver {
-    pub fn new(workload: &Workload, seed: u64, stop: &Stop) -> Result<Self> {
+    pub fn new(workload: &Workload, seed: u64, shares_core: bool, stop: &Stop) -> Result<Self> {
         Ok(Self {
             generator: Generator::new(workload, seed, 0, 1)?,
             value: workload.value(),
+            shares_core,
             stop: stop.clone(),
         })
     }
@@ -109,7 +112,7 @@ impl Driver {
             connection.push("MSET", &batch, Some(&self.value));
             while connection.pop()?.is_none() {
                 connection.flush()?;
-                patience.note(connection.fill()?, &self.stop)?;
+                patience.note(connection.fill()?, self)?;
             }
             bar.inc(batch.len() as u64);
         }
@@ -151,7 +154,7 @@ impl Driver {
                 }
                 pipeline.connection.flush()?;
             }
-            patience.note(busy, &self.stop)?;
+            patience.note(busy, self)?;
         }
         tally.elapsed = start.elapsed();
         Ok(tally)

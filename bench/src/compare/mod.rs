@@ -1,6 +1,7 @@
 //! Kairos beside Valkey or Redis: the same keys, the same transactions and the same two cores,
 //! each store at the best settings that a search finds.
 
+mod contest;
 mod driver;
 mod peer;
 mod resp;
@@ -8,7 +9,6 @@ mod resp;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use indicatif::ProgressBar;
 use kairos_client::Builder;
 use kairos_cluster::FabricChoice;
 use kairos_node::Recipe;
@@ -19,6 +19,7 @@ use crate::runner::{Runner, Tally};
 use crate::testbed::footprint_bytes;
 use crate::workload::{Mix, Workload};
 use crate::{Clients, Error, Pace, Result, Setting, Stop, Testbed, host};
+use contest::{Contender, Entrant, median};
 use driver::{Driver, Tuning};
 use peer::Peer;
 use resp::Endpoint;
@@ -26,8 +27,6 @@ use resp::Endpoint;
 const CONNECTIONS: [usize; 7] = [1, 2, 4, 8, 16, 32, 64];
 const DEPTHS: [usize; 4] = [1, 4, 16, 64];
 const IN_FLIGHT: [usize; 9] = [1, 2, 4, 8, 16, 32, 64, 128, 256];
-/// A short trial is noisy, so this many of the best get a longer one.
-const FINALISTS: usize = 4;
 
 /// One comparison.
 #[derive(Clone, Debug)]
@@ -135,11 +134,6 @@ pub struct DriverCheck {
     pub ratio: f64,
 }
 
-/// A store under load.
-trait Contender {
-    fn run(&mut self, choice: &Choice, mix: Mix, duration: Duration) -> Result<Tally>;
-}
-
 impl Contender for Runner {
     fn run(&mut self, choice: &Choice, mix: Mix, duration: Duration) -> Result<Tally> {
         self.set_mix(mix);
@@ -166,99 +160,6 @@ fn tuning(peer: &Peer, choice: &Choice) -> Tuning {
         connections: choice.connections,
         depth: choice.in_flight,
     }
-}
-
-fn median(figures: impl Iterator<Item = f64>) -> f64 {
-    let mut figures: Vec<_> = figures.collect();
-    figures.sort_by(f64::total_cmp);
-    (figures[(figures.len() - 1) / 2] + figures[figures.len() / 2]) / 2.0
-}
-
-/// A store with its best settings, and its rounds so far.
-struct Entrant<'a> {
-    store: &'a mut dyn Contender,
-    plan: &'a Plan,
-    search: Vec<(Choice, f64)>,
-    best: Choice,
-    quickest: Choice,
-    rounds: Vec<Round>,
-}
-
-impl<'a> Entrant<'a> {
-    fn tune(store: &'a mut dyn Contender, choices: Vec<Choice>, plan: &'a Plan) -> Result<Self> {
-        let (mix, duration) = (plan.workload.mix, plan.duration);
-        let bar = progress("searching", (choices.len() + 4 * FINALISTS) as u64);
-        store.run(&choices[choices.len() / 2], mix, duration / 2)?;
-        let mut rank = |choices: &[Choice], tenths: u32, bar: &ProgressBar| {
-            let mut ranked = Vec::new();
-            for choice in choices {
-                let tally = store.run(choice, mix, duration / 10 * tenths)?;
-                ranked.push((choice.clone(), tally.committed_per_s()));
-                bar.inc(tenths.into());
-            }
-            ranked.sort_by(|(_, one), (_, other)| other.total_cmp(one));
-            Result::<_>::Ok(ranked)
-        };
-        let search = rank(&choices, 1, &bar)?;
-        let finalists = search
-            .iter()
-            .take(FINALISTS)
-            .map(|(choice, _)| choice.clone());
-        let best = rank(&Vec::from_iter(finalists), 4, &bar)?.swap_remove(0).0;
-        let mut quickest = (f64::INFINITY, &best);
-        for choice in (choices.iter()).filter(|choice| choice.connections * choice.in_flight == 1) {
-            let (p50_us, _) = latency(store, choice, duration / 3)?;
-            if p50_us < quickest.0 {
-                quickest = (p50_us, choice);
-            }
-        }
-        Ok(Self {
-            quickest: quickest.1.clone(),
-            store,
-            plan,
-            search,
-            best,
-            rounds: Vec::new(),
-        })
-    }
-
-    fn play_round(&mut self) -> Result<()> {
-        let (mix, duration) = (self.plan.workload.mix, self.plan.duration);
-        self.store.run(&self.best, mix, duration / 6)?;
-        let tally = self.store.run(&self.best, mix, duration)?;
-        let (p50_us, p99_us) = latency(self.store, &self.quickest, duration / 3)?;
-        self.rounds.push(Round {
-            committed_per_s: tally.committed_per_s(),
-            commit_rate: tally.committed() as f64 / tally.attempts.max(1) as f64,
-            p50_us,
-            p99_us,
-        });
-        Ok(())
-    }
-
-    fn into_side(self, name: String, memory_per_byte: Option<f64>) -> Side {
-        let of = |figure: fn(&Round) -> f64| median(self.rounds.iter().map(figure));
-        Side {
-            name,
-            best: self.best,
-            committed_per_s: of(|round| round.committed_per_s),
-            commit_rate: of(|round| round.commit_rate),
-            latency_transport: self.quickest.transport,
-            p50_us: of(|round| round.p50_us),
-            p99_us: of(|round| round.p99_us),
-            memory_per_byte,
-            rounds: self.rounds,
-            search: self.search,
-        }
-    }
-}
-
-/// The median and the 99th percentile of read-only transactions.
-fn latency(store: &mut dyn Contender, choice: &Choice, duration: Duration) -> Result<(f64, f64)> {
-    let tally = store.run(choice, Mix::read_only(1.0), duration)?;
-    let summary = tally.read_only.summary();
-    let none = || Error::Failed("no read-only transaction committed; raise --duration".into());
-    summary.p50_us.zip(summary.p99_us).ok_or_else(none)
 }
 
 fn choices(transports: &[&str], connections: &[usize], depths: &[usize]) -> Vec<Choice> {
@@ -288,7 +189,10 @@ fn check_driver(
         read_zipf: 0.0,
         ..plan.workload.clone()
     };
-    let (mut driver, tuning) = (Driver::new(&uniform, plan.seed, stop)?, tuning(peer, best));
+    let (mut driver, tuning) = (
+        Driver::new(&uniform, plan.seed, peer.shares_core, stop)?,
+        tuning(peer, best),
+    );
     let (mut pairs, bar) = (Vec::new(), progress("checking the driver", PAIRS as u64));
     for _ in bar.wrap_iter(0..PAIRS) {
         let ours = driver.run(&tuning, plan.duration / 2)?;
@@ -340,7 +244,7 @@ pub fn run(plan: &Plan, stop: &Stop) -> Result<Report> {
     // Every thread of either server inherits the one core.
     let (testbed, peer) = host::on_core(server_core, || {
         let testbed = Testbed::start(&plan.program, &recipe, workload, stop)?;
-        Result::<_>::Ok((testbed, Peer::start(&server, stop)?))
+        Result::<_>::Ok((testbed, Peer::start(&server, cores.len() == 1, stop)?))
     })?;
     host::on_core(client_core, || {
         let clients = Clients {
@@ -349,7 +253,10 @@ pub fn run(plan: &Plan, stop: &Stop) -> Result<Report> {
             staleness: None,
             seed: plan.seed,
         };
-        let mut driven = (&peer, Driver::new(workload, plan.seed, stop)?);
+        let mut driven = (
+            &peer,
+            Driver::new(workload, plan.seed, peer.shares_core, stop)?,
+        );
         testbed.load(workload)?;
         driven.1.load(&peer.unix)?;
         let mut runner = Runner::connect(&testbed, workload, &clients)?;

@@ -63,13 +63,17 @@ pub(super) struct Peer {
     pub name: String,
     pub unix: Endpoint,
     pub tcp: Endpoint,
+    /// Whether its client must run on its core.
+    pub shares_core: bool,
+    /// Ends the server if this process is killed. It is dropped first, while that id is ours.
+    _guard: Process,
     process: Process,
     dir: TempDir,
 }
 
 impl Peer {
     /// Starts a server that keeps nothing on disk. It inherits the calling thread's cores.
-    pub fn start(program: &Path, stop: &Stop) -> Result<Self> {
+    pub fn start(program: &Path, shares_core: bool, stop: &Stop) -> Result<Self> {
         let os = |what| move |cause| Error::Os(what, cause);
         let dir = TempDir::with_prefix("kairos-peer-").map_err(os("make a folder"))?;
         let (socket, log) = (dir.path().join("socket"), dir.path().join("log"));
@@ -89,6 +93,13 @@ impl Peer {
             .stdout(fs::File::create(&log).map_err(os("make the peer's log"))?)
             .spawn();
         let mut process = Process(child.map_err(os("start the peer"))?);
+        let guard = Command::new("/bin/sh")
+            .args(["-c", r#"trap "" HUP; read -r _; kill "$0""#])
+            .arg(process.0.id().to_string())
+            .stdin(Stdio::piped())
+            .stdout(Stdio::null())
+            .spawn();
+        let guard = Process(guard.map_err(os("start a shell"))?);
         // It binds its port first, so once its socket answers, the port is known to be its own.
         if !process.watch(stop, || UnixStream::connect(&socket).is_ok())? {
             let log = fs::read_to_string(log).unwrap_or_default();
@@ -100,6 +111,8 @@ impl Peer {
             name: format!("{file} {}", version.unwrap_or("of unknown version")),
             unix: Endpoint::Unix(socket),
             tcp: Endpoint::Tcp(address),
+            shares_core,
+            _guard: guard,
             process,
             dir,
         })

@@ -212,7 +212,9 @@ impl Sampler<'_> {
     /// Times whole read-only transactions, retries included.
     fn read_only(&self, client: &Client, workload: &Workload) -> Result<Step> {
         self.draw(workload, |samples, txn| {
-            samples.take(client, || client.transact(|tx| tx.get_all(&txn.keys)))
+            samples.take(client, || {
+                client.transact(|tx| tx.get_all(&txn.keys).map(drop))
+            })
         })
     }
 

@@ -25,11 +25,23 @@ const PASSED_OVER: &str = "\
 impl Workload {
     /// Reads one of YCSB's property files.
     pub fn from_ycsb_file(path: &Path) -> Result<Self> {
-        let text = text::read(path).map_err(|error| Error::Settings(error.to_string()))?;
+        let text = text::read(path).or_else(|error| read_latin1(path).ok_or(error));
+        let text = text.map_err(|error| Error::Settings(error.to_string()))?;
         from_text(&text).map_err(|(line, fault)| {
-            Error::Settings(format!("{}: line {line}: {fault}", path.display()))
+            Error::Settings(format!("{}, line {line}: {fault}", path.display()))
         })
     }
+}
+
+/// Java's own encoding of property files, in which a comment may hold any bytes.
+fn read_latin1(path: &Path) -> Option<String> {
+    const FILE_MAX_BYTES: u64 = 1 << 20;
+    let small = path
+        .metadata()
+        .is_ok_and(|file| file.is_file() && file.len() <= FILE_MAX_BYTES);
+    let bytes = small.then(|| std::fs::read(path).ok())??;
+    let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+    (!bytes.contains(&0)).then(|| bytes.iter().copied().map(char::from).collect())
 }
 
 pub(super) fn from_text(text: &str) -> Result<Workload, Fault> {

@@ -92,7 +92,7 @@ fn ycsb_runs_on_a_named_cluster_in_each_mode() {
 #[test]
 fn settings_that_cannot_run_are_refused_with_the_remedy() {
     let home = Home::new();
-    fs::write(home.path("e"), "# E\nscanproportion=0.95\n").unwrap();
+    fs::write(home.path("e"), b"# caf\xe9\nscanproportion=0.95\n").unwrap();
     for (line, cause) in [
         ("ycsb --workload e", "line 2: this workload scans"),
         ("ycsb --workload nowhere", "nowhere"),
