@@ -235,9 +235,10 @@ impl ClientThread {
                     alarm.until(due.min(end)).await;
                 }
                 let now = Instant::now();
-                // However late its thread is, a closed loop has something to report.
-                if now >= end && (turn > 1 || due.is_some()) {
-                    tally.borrow_mut().unstarted += u64::from(due.is_some_and(|due| due < end));
+                let is_owed = due.is_some_and(|due| due < end);
+                // However late its thread is, a lane runs its first transaction.
+                if now >= end && (turn > 1 || (due.is_some() && !is_owed)) {
+                    tally.borrow_mut().unstarted += u64::from(is_owed);
                     break;
                 }
                 if self.transact(&txn, &value, &tally).await? {
