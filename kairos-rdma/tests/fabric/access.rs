@@ -70,12 +70,12 @@ fn nothing_is_given_out_before_a_valid_proof(fabric: Fabric) {
     let challenged = || {
         let mut raw = Raw::connect(acceptor.addr, &raw::greeting(true));
         assert_eq!(raw.read(raw::PREAMBLE.len()), raw::PREAMBLE);
-        assert_eq!(raw.next_tag(), raw::CHALLENGE);
+        assert_eq!(raw.next_frame().0, raw::CHALLENGE);
         raw
     };
     let mut wrong = challenged();
     wrong.write(&raw::frame(raw::PROOF, &[0; 32]));
-    assert_eq!(wrong.next_tag(), raw::DENIAL);
+    assert_eq!(wrong.next_frame().0, raw::DENIAL);
     let mut missing = challenged();
     missing.write(&raw::frame(raw::REQUEST, &[1, 0]));
     assert_eq!((wrong.rest(), missing.rest()), (vec![], vec![]));

@@ -2,18 +2,21 @@
 
 use std::time::Duration;
 
-use kairos_rdma::{ConnectError, Fabric, Options, Role, check, devices, dial};
+use kairos_rdma::{Fabric, Options, Role, check, devices, dial};
 
 use crate::{
     harness::{Acceptor, assert_says, options, region},
+    raw::{self, Raw},
     server::Server,
-    switch::has_verbs,
 };
 
 conformance!(either_end_can_name_the_fabric);
 conformance!(
-    [a_low_memlock_limit_is_named_with_its_remedy, a_listener_without_the_device_says_so]
-    on on_verbs_only: Verbs
+    [
+        a_low_memlock_limit_is_named_with_its_remedy,
+        a_listener_without_the_device_says_so,
+        a_path_that_passes_tcp_and_not_roce_is_named,
+    ] on on_verbs_only: Verbs
 );
 
 fn automatic() -> Options {
@@ -79,19 +82,21 @@ fn a_low_memlock_limit_is_named_with_its_remedy(fabric: Fabric) {
     }
 }
 
-/// The lab runs this last, with a routing rule that drops UDP.
-#[test]
-fn a_path_that_passes_tcp_and_not_roce_is_named() {
-    if !has_verbs("blocked", "a_path_that_passes_tcp_and_not_roce_is_named") {
-        return;
-    }
-    let listener = Options {
-        timeout: Duration::from_secs(4),
-        ..automatic()
+/// The dialer answers with the listener's own card, changed to name a queue pair that is not there.
+fn a_path_that_passes_tcp_and_not_roce_is_named(fabric: Fabric) {
+    const QUEUE_PAIR: std::ops::Range<usize> = 23..27;
+    let hasty = Options {
+        timeout: Duration::from_secs(8),
+        ..options(fabric)
     };
-    let acceptor = Acceptor::new(listener, Vec::new());
-    let error = dial(acceptor.addr, &options(Fabric::Verbs), Role::Client, b"").unwrap_err();
-    assert!(matches!(error, ConnectError::Fabric { .. }), "{error}");
-    assert!(!error.is_permanent());
-    assert_says(error, "UDP port 4791");
+    let acceptor = Acceptor::new(hasty, Vec::new());
+    let request = [raw::greeting(false), raw::frame(raw::REQUEST, &[1, 0])].concat();
+    let mut dialer = Raw::connect(acceptor.addr, &request);
+    dialer.read(raw::PREAMBLE.len());
+    let [_challenge, _offer, (_, mut card)] = [(); 3].map(|()| dialer.next_frame());
+    card[QUEUE_PAIR].copy_from_slice(&0xff_fff0_u32.to_le_bytes());
+    dialer.write(&raw::frame(raw::STEP, &card));
+    assert_says(String::from_utf8_lossy(&dialer.rest()), "UDP port 4791");
+    let (_, accepted) = acceptor.accepted.recv().unwrap();
+    assert_says(accepted.unwrap_err(), "RDMA packets do not pass");
 }

@@ -12,7 +12,7 @@ macro_rules! conformance {
         $(#[test]
         fn $case() {
             let fabric = kairos_rdma::Fabric::$fabric;
-            if fabric != kairos_rdma::Fabric::Verbs || crate::switch::has_verbs("1", stringify!($case)) {
+            if fabric != kairos_rdma::Fabric::Verbs || crate::switch::has_verbs(stringify!($case)) {
                 super::$case(fabric);
             }
         })+

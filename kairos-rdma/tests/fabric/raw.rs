@@ -13,7 +13,7 @@ pub const PROOF: u8 = 2;
 pub const DENIAL: u8 = 3;
 pub const REQUEST: u8 = 4;
 const OFFER: u8 = 7;
-const STEP: u8 = 8;
+pub const STEP: u8 = 8;
 const WELCOME: u8 = 11;
 const TCP: u8 = 3;
 
@@ -46,7 +46,7 @@ impl Raw {
         let mut raw = Self::connect(addr, &tcp_setup());
         assert_eq!(raw.read(PREAMBLE.len()), PREAMBLE);
         for tag in [CHALLENGE, OFFER, WELCOME] {
-            assert_eq!(raw.next_tag(), tag);
+            assert_eq!(raw.next_frame().0, tag);
         }
         raw
     }
@@ -61,11 +61,10 @@ impl Raw {
         bytes
     }
 
-    /// Reads a whole frame.
-    pub fn next_tag(&mut self) -> u8 {
+    pub fn next_frame(&mut self) -> (u8, Vec<u8>) {
         let header = self.read(5);
-        self.read(u32::from_le_bytes(header[1..].try_into().unwrap()) as usize);
-        header[0]
+        let len = u32::from_le_bytes(header[1..].try_into().unwrap());
+        (header[0], self.read(len as usize))
     }
 
     /// Waits for the other end to close, and returns what it sent first.

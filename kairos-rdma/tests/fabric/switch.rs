@@ -5,12 +5,12 @@ use std::{
     io::{self, Write},
 };
 
-/// Whether `KAIROS_TEST_VERBS` is `wanted`. If not, says that `case` is skipped.
-pub fn has_verbs(wanted: &str, case: &str) -> bool {
-    let is_set = env::var("KAIROS_TEST_VERBS").is_ok_and(|value| value == wanted);
+/// Whether `KAIROS_TEST_VERBS` is 1. If not, says that `case` is skipped.
+pub fn has_verbs(case: &str) -> bool {
+    let is_set = env::var("KAIROS_TEST_VERBS").is_ok_and(|value| value == "1");
     if !is_set {
         // The test runner would swallow `eprintln!`.
-        let line = format!("skipped on verbs, without KAIROS_TEST_VERBS={wanted}: {case}\n");
+        let line = format!("skipped on verbs, without KAIROS_TEST_VERBS=1: {case}\n");
         io::stderr().write_all(line.as_bytes()).unwrap();
     }
     is_set

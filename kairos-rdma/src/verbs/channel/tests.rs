@@ -63,7 +63,7 @@ fn forge_write(channel: &mut Channel, target: Window) -> bool {
 
 #[test]
 fn a_heartbeat_finds_a_dead_queue_pair_behind_a_live_socket() {
-    if !switch::has_verbs("1", "a_heartbeat_finds_a_dead_queue_pair") {
+    if !switch::has_verbs("a_heartbeat_finds_a_dead_queue_pair") {
         return;
     }
     let [mut dialed, mut accepted] = connect(Role::Peer, &Region::new(4096).unwrap());
@@ -76,7 +76,7 @@ fn a_heartbeat_finds_a_dead_queue_pair_behind_a_live_socket() {
 
 #[test]
 fn no_dialer_can_write_a_region_that_it_can_read() {
-    if !switch::has_verbs("1", "no_dialer_can_write_a_region_that_it_can_read") {
+    if !switch::has_verbs("no_dialer_can_write_a_region_that_it_can_read") {
         return;
     }
     let region = Region::new(4096).unwrap();
@@ -90,7 +90,7 @@ fn no_dialer_can_write_a_region_that_it_can_read() {
 
 #[test]
 fn a_log_rings_key_works_only_on_its_own_link() {
-    if !switch::has_verbs("1", "a_log_rings_key_works_only_on_its_own_link") {
+    if !switch::has_verbs("a_log_rings_key_works_only_on_its_own_link") {
         return;
     }
     let region = Region::new(4096).unwrap();
