@@ -1,4 +1,5 @@
-//! The library against real nodes in this process, on shared memory and on TCP.
+//! The library against real nodes in this process, on shared memory and on TCP. With
+//! `KAIROS_TEST_VERBS=1` and an RDMA device, every cluster runs on verbs instead.
 
 mod access;
 mod concurrency;
@@ -23,7 +24,17 @@ struct Setup {
 impl Setup {
     fn new(nodes: usize, adjust: impl FnOnce(&mut Cluster)) -> Self {
         let _dir = tempfile::tempdir().unwrap();
-        let local = LocalCluster::start(_dir.path(), nodes, adjust).unwrap();
+        let local = LocalCluster::start(_dir.path(), nodes, |cluster| {
+            adjust(cluster);
+            if is_on_verbs() {
+                cluster.fabric = FabricChoice::Verbs;
+                // Verbs pins all of it.
+                cluster.memory = cluster.memory.min(64 << 20);
+                // An emulated guest pauses for longer than the default.
+                cluster.failure_timeout = Duration::from_secs(3);
+            }
+        });
+        let local = local.unwrap();
         Self { local, _dir }
     }
 
@@ -36,15 +47,22 @@ impl Setup {
 }
 
 /// Runs `test` on three nodes: with sharded validators on shared memory, and with two workers a
-/// node and validation at the primaries on TCP.
+/// node and validation at the primaries on TCP. Verbs takes only the first, to spare the lab.
 fn on_each_fabric(test: impl Fn(&mut Setup)) {
     test(&mut Setup::new(3, |cluster| {
         cluster.fabric = FabricChoice::Shm
     }));
+    if is_on_verbs() {
+        return;
+    }
     test(&mut Setup::new(3, |cluster| {
         (cluster.fabric, cluster.validators) = (FabricChoice::Tcp, 0);
         cluster.nodes.iter_mut().for_each(|node| node.workers = 2);
     }));
+}
+
+fn is_on_verbs() -> bool {
+    std::env::var("KAIROS_TEST_VERBS").is_ok_and(|value| value == "1")
 }
 
 fn eventually(what: &str, mut condition: impl FnMut() -> bool) {

@@ -163,8 +163,13 @@ fn a_bounded_staleness_read_commits_with_no_message() {
 fn a_client_connects_by_address_and_keeps_to_the_fabric_that_it_names() {
     let setup = Setup::new(3, |_| {});
     let address = setup.local.cluster.nodes[1].address.to_string();
+    let usual = if is_on_verbs() {
+        Fabric::Verbs
+    } else {
+        Fabric::Shm
+    };
     for (builder, fabric) in [
-        (Client::builder(), Fabric::Shm),
+        (Client::builder(), usual),
         (Client::builder().fabric(Fabric::Tcp), Fabric::Tcp),
     ] {
         let client = builder.connect(&address).unwrap();
