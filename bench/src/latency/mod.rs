@@ -218,6 +218,16 @@ impl Sampler<'_> {
         })
     }
 
+    /// The same on keys that have all been read often enough to be cached.
+    fn cached(&self, client: &Client, workload: &Workload) -> Result<Step> {
+        const PRIMING_READS: usize = 8;
+        let keys: Vec<_> = workload.scattered_keys().collect();
+        for _ in 0..PRIMING_READS {
+            client.begin().get_all(&keys)?;
+        }
+        self.read_only(client, workload)
+    }
+
     /// Times only the commit of what `prepare` has done.
     fn commits(
         &self,
@@ -271,7 +281,7 @@ fn measure(testbed: &Testbed, plan: &Plan, client_core: Option<usize>) -> Result
         get_remembered,
         read_only_uncached: sampler.read_only(&uncached, &reading)?,
         read_only: sampler.read_only(&cached, &reading)?,
-        bounded_staleness: sampler.read_only(&cached.with_staleness(plan.staleness), &few)?,
+        bounded_staleness: sampler.cached(&cached.with_staleness(plan.staleness), &few)?,
         validate: sampler.commits(&uncached, &reading, |tx, txn| {
             tx.get_all(&txn.keys).map(drop)
         })?,
