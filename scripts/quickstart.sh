@@ -6,41 +6,13 @@ set -euo pipefail
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 # shellcheck source=scripts/lib/packages.sh
 source "$root/scripts/lib/packages.sh"
+# shellcheck source=scripts/lib/toolchain.sh
+source "$root/scripts/lib/toolchain.sh"
 
-fail() {
-  echo "error: $*" >&2
-  exit 2
-}
-
-have() {
-  command -v "$1" >/dev/null
-}
-
-have_linker() {
-  have cc && cc -E -include stdio.h -x c /dev/null >/dev/null 2>&1
-}
-
-# The library is of no use without its own headers, which are packaged apart.
-have_libclang() {
-  [[ -z ${LIBCLANG_PATH:-} ]] || return 0
-  [[ $(ldconfig -p 2>/dev/null) =~ libclang(-[0-9]+)?\.so ]] &&
-    compgen -G '/usr/lib/llvm-*/lib/clang/*/include/stddef.h' >/dev/null
-}
-
-have cargo || PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin
-have cargo || fail "cargo is not on the PATH; install Rust from https://rustup.rs"
-
-have_linker || install_packages gcc libc6-dev ||
-  fail "Rust needs a C compiler to link with; install gcc and libc6-dev"
-
-# Only the bindings of RDMA verbs need these.
-wanted=()
-have cmake || wanted+=(cmake)
-have make || wanted+=(make)
-have_libclang || wanted+=(libclang-dev)
+need_rust
 features=()
-if ((${#wanted[@]} > 0)) && ! install_packages "${wanted[@]}"; then
-  echo "cannot install ${wanted[*]}, so building with --no-default-features:" \
+if ! need_verbs_tools; then
+  echo "cannot install cmake and libclang, so building with --no-default-features:" \
     "shared memory and TCP work, and RDMA verbs do not" >&2
   features=(--no-default-features)
 fi

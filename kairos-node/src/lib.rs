@@ -18,6 +18,7 @@ mod local;
 mod mailbox;
 mod member;
 mod node;
+mod pager;
 mod recipe;
 mod worker;
 

@@ -16,6 +16,7 @@ use kairos_rdma::{Export, Links, Options, Region};
 use crate::disk::{Disks, Files};
 use crate::mailbox::{Mail, Mailbox};
 use crate::node::Shared;
+use crate::pager::Pager;
 use crate::worker::{Helpers, Worker};
 use crate::{Error, Result, control, cores, dialer};
 
@@ -104,6 +105,7 @@ impl Plan {
             let helpers = Helpers {
                 registry: registry.clone(),
                 dialers: dialers.clone(),
+                pager: Pager::start(shared, seat.exports.clone())?,
                 disks: Disks::start(shared, &mailbox, journals)?,
             };
             posts.push(Post {

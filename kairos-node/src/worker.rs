@@ -17,6 +17,7 @@ use crate::disk::Disks;
 use crate::ends::Ends;
 use crate::mailbox::{Inbox, Mail};
 use crate::node::Shared;
+use crate::pager::Pager;
 use crate::{Result, cores};
 
 /// The threads that do a worker's blocking work.
@@ -24,6 +25,7 @@ pub(crate) struct Helpers {
     pub registry: Sender<(SiteId, Control)>,
     pub dialers: Dialers,
     pub disks: Disks,
+    pub pager: Pager,
 }
 
 pub(crate) struct Worker {
@@ -185,6 +187,7 @@ impl Worker {
             .disks
             .review(now_ns > self.review_ns + SECOND)?;
         self.review_ns = now_ns + timeout_ns.max(SECOND / 2);
+        self.helpers.pager.review(&self.server);
         self.inbox.publish(self.server.time());
         for end in self.ends.iter_mut() {
             if end.fabric == Fabric::Tcp && matches!(end.peer, Peer::Site(_)) {

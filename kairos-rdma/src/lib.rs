@@ -66,6 +66,7 @@ pub use idler::Idler;
 pub use link::Link;
 pub use links::{Event, Lane, LinkId, Links};
 pub use mapping::Mapping;
+pub use memory::HUGE_PAGE_BYTES;
 pub use options::{Fabric, Options, Role, Secret};
 pub use region::{Export, Region};
 pub use setup::{Listener, Request, Serving, ask, dial};

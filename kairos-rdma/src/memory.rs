@@ -15,7 +15,8 @@ use nix::{
     sys::memfd::{MFdFlags, memfd_create},
 };
 
-pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// The size of a huge page.
+pub const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// From Linux 6.1; not every C library names it yet.
 const MADV_COLLAPSE: libc::c_int = 25;
 

@@ -2,7 +2,7 @@
 
 use std::{
     fmt,
-    ops::{Deref, DerefMut, Range},
+    ops::{Deref, DerefMut},
     os::fd::OwnedFd,
     slice,
     sync::Arc,
@@ -86,23 +86,19 @@ impl Export {
         }
     }
 
-    /// Commits the 2 MiB pages that overlap `range` as huge pages, keeping their contents, and
-    /// returns whether the kernel granted them all.
+    /// The region's length in bytes.
+    pub fn size(&self) -> usize {
+        self.0.memory.len()
+    }
+
+    /// Turns the page of [`HUGE_PAGE_BYTES`] with this number into a huge page, keeping its
+    /// contents, and returns whether the kernel did.
     ///
     /// A region gets huge pages by itself only where `transparent_hugepage/shmem_enabled` allows,
-    /// and most distributions set it to `never`. This works regardless, from Linux 6.1. It zeroes
-    /// or copies each page, so call it off the polling thread or for a page at a time.
-    pub fn commit_huge_pages(&self, range: Range<usize>) -> bool {
-        let memory = &self.0.memory;
-        let end = range
-            .end
-            .div_ceil(HUGE_PAGE_BYTES)
-            .min(memory.len() / HUGE_PAGE_BYTES);
-        let pages = range.start / HUGE_PAGE_BYTES..end;
-        pages
-            .filter(|page| !memory.make_huge(page * HUGE_PAGE_BYTES))
-            .count()
-            == 0
+    /// and most distributions set it to `never`. This works regardless, from Linux 6.1. It copies
+    /// the page, so call it off the polling thread.
+    pub fn make_huge(&self, page: usize) -> bool {
+        page < self.size() / HUGE_PAGE_BYTES && self.0.memory.make_huge(page * HUGE_PAGE_BYTES)
     }
 }
 

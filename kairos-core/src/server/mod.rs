@@ -14,7 +14,7 @@ mod requests;
 mod scan;
 mod time;
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 
 pub(crate) use env::Env;
 pub use host::*;
@@ -249,6 +249,11 @@ impl Server {
     pub fn region(&self, region: u16) -> Option<&[u8]> {
         let replica = self.replicas.get(usize::from(region))?;
         Some(replica.state.shard.store.memory())
+    }
+
+    /// The part of each region that has never been used, and so needs no memory.
+    pub fn untouched(&self) -> impl Iterator<Item = Range<usize>> {
+        (self.replicas.iter()).map(|replica| replica.state.shard.store.untouched())
     }
 
     /// A checksum of a shard's state, which takes a scan of it. Whole replicas that have applied

@@ -5,6 +5,8 @@
 //! accounting is sure to fit on every replica. Pages are taken from the top of the region
 //! downward, and the index grows up to meet them.
 
+use std::ops::Range;
+
 pub(super) const PAGE_BYTES: usize = 64 << 10;
 pub(super) const SLOT_UNIT_BYTES: usize = 64;
 pub(super) const SLOT_MAX_BYTES: usize = 16 << 10;
@@ -93,6 +95,10 @@ impl Heap {
 
     pub fn index_end(&self) -> usize {
         self.index_end
+    }
+
+    pub fn untouched(&self) -> Range<usize> {
+        self.index_end..self.untouched_end.max(self.index_end)
     }
 
     fn take_page(&mut self) -> Result<usize, Exhausted> {

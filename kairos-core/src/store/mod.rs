@@ -101,6 +101,11 @@ impl Store {
         &self.memory
     }
 
+    /// The middle of the region, which has never been used.
+    pub(crate) fn untouched(&self) -> Range<usize> {
+        self.heap.untouched()
+    }
+
     /// What a reader needs for a [`Lookup`].
     pub fn geometry(&self) -> Geometry {
         self.geometry

@@ -44,7 +44,7 @@ fn a_read_sees_what_was_written_before_it(fabric: Fabric) {
     for value in 0..20 {
         region[3 << 20] = value;
         if value == 10 {
-            region.export().commit_huge_pages(0..4 << 20);
+            (0..2).for_each(|page| _ = region.export().make_huge(page));
         }
         poller.links.read(link, 0, 3 << 20, 1, 7).unwrap();
         assert_eq!(poller.finished_read(), (7, vec![value]));

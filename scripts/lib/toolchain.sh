@@ -1,0 +1,39 @@
+# shellcheck shell=bash
+# What building Kairos needs. Source this file after packages.sh.
+
+have() {
+  command -v "$1" >/dev/null
+}
+
+have_linker() {
+  have cc && cc -E -include stdio.h -x c /dev/null >/dev/null 2>&1
+}
+
+# The library is of no use without its own headers, which are packaged apart.
+have_libclang() {
+  [[ -z ${LIBCLANG_PATH:-} ]] || return 0
+  [[ $(ldconfig -p 2>/dev/null) =~ libclang(-[0-9]+)?\.so ]] &&
+    compgen -G '/usr/lib/llvm-*/lib/clang/*/include/stddef.h' >/dev/null
+}
+
+# Finds cargo and installs a linker, or says what is missing.
+need_rust() {
+  have cargo || PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin
+  if ! have cargo; then
+    echo "error: cargo is not on the PATH; install Rust from https://rustup.rs" >&2
+    return 2
+  fi
+  if ! have_linker && ! install_packages gcc libc6-dev; then
+    echo "error: Rust needs a C compiler to link with; install gcc and libc6-dev" >&2
+    return 2
+  fi
+}
+
+# Installs what the bindings of RDMA verbs need.
+need_verbs_tools() {
+  local wanted=()
+  have cmake || wanted+=(cmake)
+  have make || wanted+=(make)
+  have_libclang || wanted+=(libclang-dev)
+  ((${#wanted[@]} == 0)) || install_packages "${wanted[@]}"
+}
