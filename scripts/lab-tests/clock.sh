@@ -173,13 +173,15 @@ lease_follows_the_phc() {
   latest=$(phc_ms)
   date -s '+1 hour' >/dev/null
   read_key
-  date -s '-2 hours' >/dev/null
+  date -s '-1 hour' >/dev/null
   # After a long stall this try shows nothing.
   ! phc_is_past $((earliest + lease_ms - 50)) || return 1
   [[ $reply == hit ]] || fail "a step of the system clock ended a lease"
+  date -s '-1 hour' >/dev/null
   phc_ctl -q CLOCK_REALTIME -- freq -100000000 &>/dev/null
   until phc_is_past $((latest + lease_ms + 50)); do :; done
   read_key
+  date -s '+1 hour' >/dev/null
   [[ $reply == miss ]] || fail "a lease outlasted its end on the PHC"
   pass "a lease ends by the PHC, whatever the system clock does"
 }
@@ -190,7 +192,7 @@ test_lease() {
   signal STOP $daemons/ptp4l
   phc_ctl -q "$phc" freq 0 &>/dev/null
   echo 'error = "1ms"' >>cluster.toml
-  coproc reader { "$build/examples/fixed_lease" cluster.toml 4; }
+  coproc reader { exec "$steps/run.sh" reader "$build/examples/fixed_lease" cluster.toml 4; }
   await "a lease" is_leased
   await "a lease with no stall in it" lease_follows_the_phc
 }
