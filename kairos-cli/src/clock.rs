@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use kairos_cluster::units::approximate_duration;
 use kairos_cluster::{Cluster, Target};
-use kairos_host::Contact;
+use kairos_host::{ClockStatus, Contact};
 use kairos_ptp::{Clock, Config, Ptp4lStatus, Status};
 use serde::Serialize;
 
@@ -30,6 +30,7 @@ pub struct Flags {
 struct Report {
     #[serde(flatten)]
     status: Status,
+    promise: &'static str,
     /// The cost of one look at this clock.
     read_ns: f64,
     clock_gettime_ns: f64,
@@ -77,6 +78,7 @@ pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
     let status = clock.status();
     let rate = (status.device_reads - before.device_reads) as f64 / start.elapsed().as_secs_f64();
     let report = Report {
+        promise: kairos_host::promise(ClockStatus::of(&clock).allows_strict()),
         read_ns: cost.now_ns,
         clock_gettime_ns: cost.monotonic_ns,
         read_ratio: cost.now_ns / cost.monotonic_ns,
@@ -96,7 +98,7 @@ fn describe(report: &Report) -> String {
         ("now", format!("{seconds}.{fraction:09} ({scale})")),
         ("error", describe_error(status.error_ns)),
         ("reason", status.reason.clone()),
-        ("promise", kairos_host::promise(status.synchronized).into()),
+        ("promise", report.promise.into()),
     ];
     lines.extend((status.ptp4l.iter()).map(|ptp4l| ("ptp4l", describe_ptp4l(ptp4l))));
     if let (Some(device), Some(ioctl), Some(rate)) =

@@ -135,7 +135,7 @@ impl Overview {
                 Control::Etcd(_) => "etcd",
             },
             failover: cluster.control != Control::None,
-            promise: promise(up().all(|node| node.clock.synchronized)),
+            promise: promise(up().all(|node| node.clock.allows_strict())),
             nodes: (cluster.nodes.iter().zip(&answers))
                 .map(|(node, answer)| NodeOverview::of(node, answer))
                 .collect(),

@@ -3,6 +3,7 @@
 use std::iter::Sum;
 use std::ops::{Add, Sub};
 
+use kairos_core::limits::CLOCK_ERROR_MAX_NS;
 use kairos_core::server;
 use kairos_core::types::SiteId;
 use kairos_ptp::Clock;
@@ -52,6 +53,11 @@ pub struct ClockStatus {
 }
 
 impl ClockStatus {
+    /// Whether its bound is one that commits wait out.
+    pub fn allows_strict(&self) -> bool {
+        self.error_ns.is_some_and(|ns| ns <= CLOCK_ERROR_MAX_NS)
+    }
+
     /// The state of `clock` now.
     pub fn of(clock: &Clock) -> Self {
         let status = clock.status();

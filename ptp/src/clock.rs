@@ -3,14 +3,14 @@
 use std::fmt;
 use std::hint::black_box;
 use std::io::PipeWriter;
-use std::sync::{Arc, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
 use crate::sampler::{self, Shared};
 use crate::{Config, Error, Reading, Source, Status, sys};
 
-/// A source of time with an error bound. Clones share one background sampler, which ends with
-/// the last of them. It does not survive `fork`.
+/// A source of time with an error bound. Clones, and clocks opened with equal settings, share
+/// one background sampler, which ends with the last of them. It does not survive `fork`.
 #[derive(Clone)]
 pub struct Clock {
     shared: Arc<Shared>,
@@ -20,8 +20,31 @@ pub struct Clock {
 }
 
 struct Owner {
-    source: Source,
+    config: Config,
+    shared: Arc<Shared>,
     _keep_alive: PipeWriter,
+}
+
+/// Some drivers ration reads, so a process with many clients must not sample once for each.
+static OPEN: Mutex<Vec<Weak<Owner>>> = Mutex::new(Vec::new());
+
+impl Owner {
+    fn find_or_start(config: &Config) -> Result<Arc<Self>, Error> {
+        let mut open = OPEN.lock().unwrap_or_else(PoisonError::into_inner);
+        open.retain(|owner| owner.strong_count() > 0);
+        let mut owners = open.iter().filter_map(Weak::upgrade);
+        if let Some(owner) = owners.find(|owner| owner.config == *config) {
+            return Ok(owner);
+        }
+        let (shared, _keep_alive) = sampler::start(config)?;
+        let owner = Arc::new(Self {
+            config: config.clone(),
+            shared,
+            _keep_alive,
+        });
+        open.push(Arc::downgrade(&owner));
+        Ok(owner)
+    }
 }
 
 /// The cost of a call, in nanoseconds.
@@ -35,7 +58,9 @@ pub struct ReadCost {
 
 impl fmt::Debug for Clock {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Clock").field(&self.owner.source).finish()
+        f.debug_tuple("Clock")
+            .field(&self.owner.config.source)
+            .finish()
     }
 }
 
@@ -43,17 +68,13 @@ impl Clock {
     /// Opens the source, without waiting for ptp4l. It tells the time at once, but a PHC is
     /// untrusted until it is [settled](Self::wait_settled).
     pub fn open(config: &Config) -> Result<Self, Error> {
-        let (shared, _keep_alive) = sampler::start(config)?;
+        let owner = Owner::find_or_start(config)?;
         let base = match config.source {
             Source::System => libc::CLOCK_MONOTONIC,
             _ => libc::CLOCK_MONOTONIC_RAW,
         };
-        let owner = Arc::new(Owner {
-            source: config.source.clone(),
-            _keep_alive,
-        });
         Ok(Self {
-            shared,
+            shared: owner.shared.clone(),
             base,
             owner,
         })
@@ -71,7 +92,7 @@ impl Clock {
         let report = self.shared.report().clone();
         let now = report.verdict.line.at(sys::clock_ns(self.base));
         Status {
-            source: self.owner.source.clone(),
+            source: self.owner.config.source.clone(),
             device: report.device,
             now_ns: now.time_ns,
             error_ns: now.error_ns,
@@ -124,6 +145,19 @@ impl Clock {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_clocks_with_equal_settings_share_a_sampler() {
+        let [a, b, c] = [1, 1, 2].map(|ns| {
+            let config = Config {
+                stated_error: Some(Duration::from_nanos(ns)),
+                ..Config::default()
+            };
+            Clock::open(&config).unwrap()
+        });
+        assert!(Arc::ptr_eq(&a.shared, &b.shared));
+        assert_eq!((b.now().error_ns, c.now().error_ns), (Some(1), Some(2)));
+    }
 
     #[test]
     fn the_sampler_ends_with_the_last_clone() {

@@ -48,6 +48,8 @@ fn clock_takes_the_clusters_stated_bound() {
     assert_eq!(report["error_ns"], 50_000);
     let text = home.run("clock --cluster cluster.toml").ok();
     assert!(text.contains("strictly serializable"), "{text}");
+    let too_wide = with_cluster("", "error = \"1s\"").json("clock --cluster cluster.toml");
+    assert_eq!(too_wide["promise"], "serializable");
 }
 
 #[test]

@@ -4,13 +4,11 @@
 //! borrows the cluster's time instead, and until its own clock is back, promises only
 //! serializability.
 
-use crate::limits::{LEAD_MAX_NS, SKEW_MAX_NS};
+use crate::limits::{CLOCK_ERROR_MAX_NS, SKEW_MAX_NS};
 use crate::types::{Now, Timestamp};
 
 /// Below what the servers refuse, so that a client corrects itself first.
 const TOLERANCE_NS: i64 = (SKEW_MAX_NS * 2 / 3) as i64;
-/// A wider bound would date commits further ahead than the servers accept.
-const ERROR_MAX_NS: u64 = LEAD_MAX_NS / 4;
 
 #[derive(Debug, Default)]
 pub(super) struct CommitClock {
@@ -27,7 +25,7 @@ impl CommitClock {
     /// The error of [`CommitClock::time`], if it is bounded.
     pub fn error_ns(&self, now: Now) -> Option<u64> {
         now.error_ns
-            .filter(|&error_ns| self.is_own(now) && error_ns <= ERROR_MAX_NS)
+            .filter(|&error_ns| self.is_own(now) && error_ns <= CLOCK_ERROR_MAX_NS)
     }
 
     /// Whether the client's own clock is in use, and nothing is known against it.
