@@ -3,15 +3,48 @@
 use std::time::Duration;
 
 use anyhow::Result;
+use base64::prelude::{BASE64_STANDARD, Engine};
 use kairos_cluster::units::{approximate_duration, approximate_size};
 use kairos_cluster::{Cluster, FabricChoice};
+use kairos_core::server::HotKey;
 use kairos_host::{ClockStatus, Contact, NodeOverview, Overview, ShardOverview};
+use serde::Serialize;
 
 use crate::context::{Answer, Context};
 use crate::text::{self, table};
 
 /// A node that is paused or cut off holds the answer up for this long.
 const TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Serialize)]
+struct Report<'a> {
+    #[serde(flatten)]
+    overview: &'a Overview,
+    hot_keys: Vec<HotKeyReport<'a>>,
+}
+
+/// The key is text if it is UTF-8 and otherwise base64, as in a dump.
+#[derive(Serialize)]
+struct HotKeyReport<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    key_base64: Option<String>,
+    truncated: bool,
+    writes_per_s: f64,
+}
+
+impl<'a> HotKeyReport<'a> {
+    fn of(hot: &'a HotKey) -> Self {
+        let key = str::from_utf8(&hot.prefix).ok();
+        Self {
+            key,
+            key_base64: key.is_none().then(|| BASE64_STANDARD.encode(&hot.prefix)),
+            truncated: hot.prefix.len() < hot.key_bytes,
+            writes_per_s: hot.writes_per_s(),
+        }
+    }
+}
 
 pub fn run(context: &Context) -> Result<Answer> {
     let (mut contact, cluster) = Contact::open(&context.target()?)?;
@@ -20,7 +53,11 @@ pub fn run(context: &Context) -> Result<Answer> {
     for node in overview.nodes.iter_mut().filter(|node| node.up) {
         node.fabric.get_or_insert_with(|| unlinked_fabric(&cluster));
     }
-    context.print(&overview, || describe(&overview))?;
+    let report = Report {
+        hot_keys: overview.hot_keys.iter().map(HotKeyReport::of).collect(),
+        overview: &overview,
+    };
+    context.print(&report, || describe(&overview))?;
     Ok(Answer::Yes)
 }
 
@@ -55,10 +92,28 @@ fn describe(overview: &Overview) -> String {
             nodes,
         ),
         table(
-            ["SHARD", "EPOCH", "PRIMARY", "BACKUPS", "RECORDS", "MEMORY"],
+            [
+                "SHARD",
+                "EPOCH",
+                "PRIMARY",
+                "BACKUPS",
+                "RECORDS",
+                "MEMORY",
+                "BACKUP LAG",
+                "WATERMARK LAG",
+            ],
             overview.shards.iter().map(shard_row),
         ),
     ];
+    if !overview.hot_keys.is_empty() {
+        let rows = overview.hot_keys.iter().map(hot_key_row);
+        parts.push(table(["WRITES/S", "HOTTEST KEYS"], rows));
+    }
+    let metrics: String = (overview.nodes.iter())
+        .filter_map(|node| Some((&node.name, node.metrics.as_ref()?)))
+        .map(|(name, address)| format!("{name}'s metrics: http://{address}/metrics\n"))
+        .collect();
+    parts.extend((!metrics.is_empty()).then_some(metrics));
     let troubles: String = (troubles(overview).iter())
         .map(|trouble| text::printable(trouble) + "\n")
         .collect();
@@ -96,7 +151,7 @@ fn node_row(overview: &Overview, node: &NodeOverview) -> [String; 8] {
     ]
 }
 
-fn shard_row(shard: &ShardOverview) -> [String; 6] {
+fn shard_row(shard: &ShardOverview) -> [String; 8] {
     let [used, capacity] =
         [shard.used_bytes, shard.capacity_bytes].map(|bytes| approximate_size(bytes as u64));
     let served = shard.primary.is_some();
@@ -107,7 +162,20 @@ fn shard_row(shard: &ShardOverview) -> [String; 6] {
         or_dash(Some(shard.backups.join(","))),
         or_dash(served.then_some(shard.records)),
         or_dash(served.then(|| format!("{used} of {capacity}"))),
+        or_dash(shard.replication_lag_entries),
+        or_dash(shard.watermark_lag_ns.map(|lag_ns| match lag_ns {
+            0 => "idle".into(),
+            _ => approximate_duration(Duration::from_nanos(lag_ns)),
+        })),
     ]
+}
+
+fn hot_key_row(hot: &HotKey) -> [String; 2] {
+    let mut key = text::quote(&hot.prefix);
+    if hot.prefix.len() < hot.key_bytes {
+        key += &format!("... ({} bytes)", hot.key_bytes);
+    }
+    [format!("{:.1}", hot.writes_per_s()), key]
 }
 
 fn troubles(overview: &Overview) -> Vec<String> {

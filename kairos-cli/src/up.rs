@@ -20,6 +20,9 @@ pub struct Flags {
     /// The cluster's folder, which is reused if it holds one [default: ~/.local/state/kairos]
     #[arg(long)]
     dir: Option<PathBuf>,
+    /// Serve metrics and health on loopback: on free ports, or a node each from PORT up
+    #[arg(long, value_name = "PORT", num_args = 0..=1, default_missing_value = "0")]
+    metrics: Option<u16>,
     #[command(flatten)]
     cluster: ClusterFlags,
 }
@@ -72,6 +75,7 @@ impl ClusterFlags {
             memory: self.memory,
             clock: self.clock.clone(),
             cores: self.cores.clone(),
+            metrics_port: None,
         }
     }
 }
@@ -82,7 +86,11 @@ pub fn run(context: &Context, flags: &Flags, logging: &logging::Flags) -> Result
     let dir = (flags.dir.clone()).map_or_else(kairos_cluster::default_dir, Ok)?;
     let (program, logs) = (std::env::current_exe()?, logging.arguments());
     let logs = logs.each_ref().map(String::as_str);
-    let mut fleet = Fleet::spawn(&program, &logs, Some(&dir), &flags.cluster.recipe())?;
+    let recipe = Recipe {
+        metrics_port: flags.metrics,
+        ..flags.cluster.recipe()
+    };
+    let mut fleet = Fleet::spawn(&program, &logs, Some(&dir), &recipe)?;
     let Some(overview) = fleet.await_whole(stopped)? else {
         return Ok(Answer::Yes);
     };

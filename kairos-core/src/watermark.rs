@@ -39,6 +39,11 @@ impl Closer {
         self.wanted = self.wanted.max(ts.min(time + LEAD_MAX_NS));
     }
 
+    /// The highest timestamp that has been asked for.
+    pub fn wanted(&self) -> Timestamp {
+        self.wanted
+    }
+
     /// Asks for `closed` to reach `ts` as soon as the lag allows.
     pub fn hurry(&mut self, ts: Timestamp, time: Timestamp) {
         if ts > self.logged && ts <= time + 2 * LEAD_MAX_NS {

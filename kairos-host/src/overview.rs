@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use kairos_cluster::{Cluster, Control};
 use kairos_core::layout::Layout;
-use kairos_core::server::ShardStatus;
+use kairos_core::server::{HOT_KEYS_MAX, HotKey, ShardStatus};
 use kairos_core::types::{ShardId, SiteId, ValidatorId};
 use serde::Serialize;
 
@@ -30,6 +30,9 @@ pub struct Overview {
     pub shards: Vec<ShardOverview>,
     /// Every validator.
     pub validators: Vec<ValidatorOverview>,
+    /// The keys written most of late, hottest first. Whoever prints them must make them text.
+    #[serde(skip)]
+    pub hot_keys: Vec<HotKey>,
 }
 
 /// The state of a node.
@@ -39,6 +42,8 @@ pub struct NodeOverview {
     pub name: String,
     /// Where it is reached.
     pub address: String,
+    /// Where it serves metrics and health.
+    pub metrics: Option<String>,
     /// Whether it answered.
     pub up: bool,
     /// Why it did not.
@@ -78,6 +83,10 @@ pub struct ShardOverview {
     pub used_bytes: usize,
     /// The room past which puts are refused.
     pub capacity_bytes: usize,
+    /// The log entries that the slowest of `backups` has yet to acknowledge.
+    pub replication_lag_entries: Option<u64>,
+    /// How far the watermark trails the cluster's time, or 0 while nothing needs it to move.
+    pub watermark_lag_ns: Option<u64>,
 }
 
 /// Where a validator runs.
@@ -126,7 +135,11 @@ impl Overview {
             node: (servers().find(|server| server.validators.contains(&id)))
                 .and_then(|server| name(server.site)),
         };
+        let mut hot_keys = Vec::from_iter(servers().flat_map(|server| server.hot_keys.clone()));
+        hot_keys.sort_by(|a, b| b.writes_per_s().total_cmp(&a.writes_per_s()));
+        hot_keys.truncate(HOT_KEYS_MAX);
         Ok(Self {
+            hot_keys,
             incarnation: genesis.map(|genesis| format!("{:016x}", genesis.incarnation)),
             durability: cluster.durability.to_string(),
             control: match cluster.control {
@@ -168,6 +181,7 @@ impl NodeOverview {
         Self {
             name: node.name.clone(),
             address: node.address.to_string(),
+            metrics: node.metrics.as_ref().map(ToString::to_string),
             up: status.is_some(),
             error: answer.as_ref().err().map(ToString::to_string),
             pid: status.map(|status| status.pid),
@@ -208,6 +222,8 @@ impl ShardOverview {
             id,
             epoch: newest.map_or(0, |(_, replica)| replica.epoch.0),
             primary: site.and_then(&name),
+            replication_lag_entries: backups.clone().map(|backup| backup.lag_entries).max(),
+            watermark_lag_ns: primary.map(ShardStatus::felt_watermark_lag_ns),
             backups: backups.filter_map(|backup| name(backup.site)).collect(),
             replicas: (layout.replicas(id).iter())
                 .filter_map(|&site| name(site))

@@ -17,6 +17,7 @@ mod gate;
 mod local;
 mod mailbox;
 mod member;
+mod monitor;
 mod node;
 mod pager;
 mod recipe;

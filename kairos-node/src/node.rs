@@ -13,10 +13,11 @@ use kairos_core::types::Timestamp;
 use kairos_host::{Contact, Description, Genesis, NodeStatus, random_id};
 use kairos_ptp::Clock;
 use kairos_rdma::{Listener, Serving};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::disk::Folder;
 use crate::member::{Member, Plan};
-use crate::{Error, Result, gate};
+use crate::{Error, Result, gate, monitor};
 
 const JOIN_PAUSE: Duration = Duration::from_millis(100);
 
@@ -63,6 +64,7 @@ impl Node {
     /// Like [`Node::start`], but on a socket that is already listening, if there is one.
     pub fn start_on(cluster: Cluster, name: &str, socket: Option<TcpListener>) -> Result<Self> {
         cluster.check()?;
+        raise_descriptor_limit();
         let index = index_of(&cluster, name)?;
         let me = &cluster.nodes[index];
         let contact = Contact::peer(&cluster, kairos_host::fabric_options(&cluster, Some(me)))?;
@@ -100,6 +102,7 @@ impl Node {
             serving,
             _lock,
         };
+        monitor::start(&gate)?;
         // Before anyone can ask, or the node would seem free to be bootstrapped.
         if let Some(genesis) = gate.folder.as_ref().and_then(|f| f.genesis.clone()) {
             let time = genesis.time;
@@ -143,6 +146,14 @@ impl Drop for Node {
         for worker in workers {
             let _ = worker.join();
         }
+    }
+}
+
+/// Each link takes descriptors, and the usual soft limit would stop at a few hundred clients.
+fn raise_descriptor_limit() {
+    let limit = Resource::RLIMIT_NOFILE;
+    if let Err(error) = getrlimit(limit).and_then(|(_, hard)| setrlimit(limit, hard, hard)) {
+        tracing::warn!(%error, "cannot raise the limit on open files");
     }
 }
 

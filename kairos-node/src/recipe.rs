@@ -1,7 +1,9 @@
 //! From the flags of `kairos up` to the file of a local cluster.
 
 use std::fs;
-use std::net::TcpListener;
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use kairos_cluster::{Address, CLUSTER_FILE, Cluster, Control, Durability, FabricChoice};
@@ -34,6 +36,8 @@ pub struct Recipe {
     pub clock: Option<String>,
     /// Cores to deal out to the workers.
     pub cores: Vec<usize>,
+    /// The first node's port for metrics, from which the others count up. 0 takes free ones.
+    pub metrics_port: Option<u16>,
 }
 
 impl Recipe {
@@ -113,8 +117,29 @@ impl Recipe {
                 node.data_dir = Some(dir.join(&node.name));
             }
         }
-        Ok(())
+        (self.metrics_port).map_or(Ok(()), |port| place_metrics(cluster, port))
     }
+}
+
+fn place_metrics(cluster: &mut Cluster, first_port: u16) -> Result<()> {
+    // Held, so that no port is handed out twice.
+    let bind = |address: &Address| TcpListener::bind((address.host(), address.port())).ok();
+    let mut held = Vec::from_iter(cluster.nodes.iter().filter_map(|node| bind(&node.address)));
+    for (offset, node) in (0..).zip(&mut cluster.nodes) {
+        if first_port != 0 {
+            let port = first_port.checked_add(offset).ok_or_else(|| {
+                Error::Settings("the nodes' metrics ports would pass 65535; start lower".into())
+            })?;
+            node.metrics = Some(SocketAddr::from(([127, 0, 0, 1], port)).into());
+        } else if let Some(socket) = node.metrics.as_ref().and_then(bind) {
+            held.push(socket);
+        } else {
+            let (address, socket) = free_address()?;
+            node.metrics = Some(address);
+            held.push(socket);
+        }
+    }
+    Ok(())
 }
 
 fn holds_data(cluster: &Cluster) -> bool {
@@ -128,8 +153,11 @@ fn holds_data(cluster: &Cluster) -> bool {
 /// Replaces the file in one step, and keeps the old one, which may have a user's comments.
 pub(crate) fn write(cluster: &Cluster, file: &Path) -> std::io::Result<()> {
     let new = file.with_extension("toml.new");
-    fs::write(&new, cluster.to_toml())?;
-    fs::File::open(&new)?.sync_all()?;
+    let mut options = fs::OpenOptions::new();
+    let options = options.write(true).create(true).truncate(true).mode(0o600);
+    let mut written = options.open(&new)?;
+    written.write_all(cluster.to_toml().as_bytes())?;
+    written.sync_all()?;
     if file.exists() {
         let old = file.with_extension("toml.old");
         fs::copy(file, &old)?;

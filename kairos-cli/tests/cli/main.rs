@@ -7,5 +7,6 @@ mod dump;
 mod faults;
 mod harness;
 mod host;
+mod monitor;
 mod shell;
 mod up;

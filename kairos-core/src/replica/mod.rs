@@ -305,14 +305,20 @@ impl Replica {
 
     pub fn status(&self, env: &Env) -> ShardStatus {
         let state = &self.state;
-        let backups = match &self.role {
-            Role::Primary(primary) => primary.backups(state, env),
-            _ => Vec::new(),
+        let (backups, wanted) = match &self.role {
+            Role::Primary(primary) => {
+                (primary.backups(state, env), primary.service.closer.wanted())
+            }
+            _ => Default::default(),
         };
+        let leading = self.leads().is_some() && self.has_quorum(env);
+        let primary = env.routes.primary(&env.layout, state.id);
         ShardStatus {
             shard: state.id,
             epoch: state.promised,
-            leading: self.leads().is_some() && self.has_quorum(env),
+            leading,
+            has_primary: leading || (primary != env.config.site && env.is_alive(primary)),
+            watermark_wanted: wanted > state.shard.ledger.watermark(),
             whole: self.is_whole(),
             backups,
             applied: state.applied,

@@ -46,8 +46,8 @@ struct HeldGet {
 
 pub(crate) struct Service {
     pub closer: Closer,
-    /// An entry's index, its asker, and the room that it may take.
-    waiting: VecDeque<(u64, Asker, usize)>,
+    /// An entry's index, its asker, the room that it may take, and when a client's came.
+    waiting: VecDeque<(u64, Asker, usize, Option<Timestamp>)>,
     in_flight_bytes: usize,
     held: Vec<HeldGet>,
     review_ns: u64,
@@ -75,17 +75,16 @@ impl Service {
         state.log.bytes_after(state.commit).max(unwritten / 2) > BACKLOG_MAX_BYTES
     }
 
-    fn submit(&mut self, state: &mut State, entry: Entry<'_>, asker: Asker, cost_bytes: usize) {
-        self.in_flight_bytes += cost_bytes;
-        self.waiting
-            .push_back((state.propose(entry), asker, cost_bytes));
+    /// Logs an entry that takes no room in the store.
+    fn submit(&mut self, state: &mut State, entry: Entry<'_>, asker: Asker) {
+        (self.waiting).push_back((state.propose(entry), asker, 0, None));
     }
 
-    /// Logs an entry that takes no room in the store. Whoever asked will ask again if need be.
+    /// Logs an entry unless the log is backlogged. Whoever asked will ask again if need be.
     pub fn submit_control(&mut self, state: &mut State, entry: Entry<'_>, asker: Option<Asker>) {
         match asker {
             _ if Self::is_backlogged(state) => {}
-            Some(asker) => self.submit(state, entry, asker, 0),
+            Some(asker) => self.submit(state, entry, asker),
             None => _ = state.propose(entry),
         }
     }
@@ -107,13 +106,17 @@ impl Service {
             );
         }
         match self.admit(state, env, txn, writes) {
-            Ok(cost_bytes) => self.submit(state, entry, Asker::Client(client), cost_bytes),
+            Ok(cost_bytes) => {
+                self.in_flight_bytes += cost_bytes;
+                let (index, asker) = (state.propose(entry), Asker::Client(client));
+                (self.waiting).push_back((index, asker, cost_bytes, Some(env.time)));
+            }
             // Another copy of the decide may be admitted later, unless the log says no first.
             Err(Answer::Full) if deciding => {
-                self.submit(state, Entry::Abort(txn), Asker::Refused(client), 0);
+                self.submit(state, Entry::Abort(txn), Asker::Refused(client));
             }
             Err(Answer::Mistimed(_)) if deciding => {
-                self.submit(state, Entry::Abort(txn), Asker::Client(client), 0);
+                self.submit(state, Entry::Abort(txn), Asker::Client(client));
             }
             Err(refusal) => env.reply_written(client, state.id, txn, refusal),
         }
@@ -152,13 +155,17 @@ impl Service {
     }
 
     pub(super) fn handle_applied(&mut self, state: &State, env: &mut Env, applied: Applied) {
-        if let Some(&(index, asker, cost_bytes)) = self.waiting.front()
+        if let Some(&(index, asker, cost_bytes, admitted)) = self.waiting.front()
             && index == state.applied
         {
             self.waiting.pop_front();
             self.in_flight_bytes -= cost_bytes;
-            if applied_commit(applied) {
-                env.stats.commits += 1;
+            if let Some(admitted) = admitted {
+                (env.stats.replication_times).record(env.time.since(admitted));
+                if let Applied::Decided(txn, Outcome::Committed) = applied {
+                    env.stats.commits += 1;
+                    env.stats.commit_times.record(env.time.since(txn.ts));
+                }
             }
             answer(state, env, asker, applied);
         }
@@ -245,17 +252,13 @@ impl Service {
     }
 }
 
-fn applied_commit(applied: Applied) -> bool {
-    matches!(applied, Applied::Decided(_, Outcome::Committed))
-}
-
 fn answer(state: &State, env: &mut Env, asker: Asker, applied: Applied) {
     let (client, refusal) = match (asker, applied) {
         (Asker::Client(client), _) => (client, Answer::Mistimed(env.time)),
         (Asker::Refused(client), _) => (client, Answer::Full),
-        (Asker::Participant(site, shard), Applied::Decided(txn, _)) => {
+        (Asker::Participant(site, shard), Applied::Decided(txn, outcome)) => {
             // A commit is not forgotten while any participant has it staged.
-            let committed = applied_commit(applied);
+            let committed = matches!(outcome, Outcome::Committed);
             let resolve = Resolve {
                 shard,
                 txn,

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::{Histogram, HotKey};
 use crate::types::{Epoch, MILLISECOND, ShardId, SiteId, Timestamp, ValidatorId};
 
 /// Whether a role moves when its holder falls silent.
@@ -120,6 +121,10 @@ pub struct Stats {
     pub refused_full: u64,
     /// Transactions with writes that committed with a shard here as their home.
     pub commits: u64,
+    /// For each of those, the time from its timestamp to its commit point.
+    pub commit_times: Histogram,
+    /// The time from logging a request to applying it, once a majority holds it.
+    pub replication_times: Histogram,
 }
 
 /// A backup that counts toward its shard's quorum.
@@ -140,6 +145,8 @@ pub struct ShardStatus {
     pub epoch: Epoch,
     /// Whether it is the primary, and hears from a majority.
     pub leading: bool,
+    /// Whether it is leading, or hears from the site that it takes for the primary.
+    pub has_primary: bool,
     /// Whether it has all the data.
     pub whole: bool,
     /// The backups, if it is the primary.
@@ -148,6 +155,8 @@ pub struct ShardStatus {
     pub applied: u64,
     /// How far the watermark trails the cluster's time. It grows while the shard is idle.
     pub watermark_lag_ns: u64,
+    /// Whether it is the primary, and a write or a client needs the watermark to move.
+    pub watermark_wanted: bool,
     /// Attempts that wait for their outcome.
     pub staged: usize,
     /// Records, counting tombstones and each piece of a large value.
@@ -156,6 +165,13 @@ pub struct ShardStatus {
     pub used_bytes: usize,
     /// The room past which puts are refused.
     pub capacity_bytes: usize,
+}
+
+impl ShardStatus {
+    /// The watermark's lag, or zero while nothing needs it to move.
+    pub fn felt_watermark_lag_ns(&self) -> u64 {
+        self.watermark_lag_ns * u64::from(self.watermark_wanted)
+    }
 }
 
 /// The state of one site.
@@ -171,4 +187,6 @@ pub struct Status {
     pub validators: Vec<ValidatorId>,
     /// Its counters.
     pub stats: Stats,
+    /// The keys that have been written most here of late.
+    pub hot_keys: Vec<HotKey>,
 }

@@ -6,7 +6,9 @@
 
 mod disk;
 mod env;
+mod histogram;
 mod host;
+mod hot;
 mod peers;
 mod post;
 mod relay;
@@ -17,7 +19,10 @@ mod time;
 use std::ops::{Deref, DerefMut, Range};
 
 pub(crate) use env::Env;
+pub use histogram::Histogram;
 pub use host::*;
+use hot::HotKeys;
+pub use hot::{HOT_KEYS_MAX, HotKey};
 use post::Post;
 pub use scan::{Cursor, Page, Scan};
 use time::ClusterTime;
@@ -70,6 +75,7 @@ pub struct Server {
     now: Now,
     tick_ns: u64,
     spare_loopback: Outbox,
+    hot_keys: HotKeys,
 }
 
 impl Server {
@@ -105,6 +111,7 @@ impl Server {
             now,
             tick_ns: 0,
             spare_loopback: Outbox::default(),
+            hot_keys: HotKeys::new(),
         }
     }
 
@@ -185,6 +192,7 @@ impl Server {
             self.time.vote(env.layout.locate(site).0, None);
         }
         self.time.tally(self.now);
+        self.hot_keys.age(env.now_ns);
         self.replicas
             .iter_mut()
             .for_each(|replica| replica.tick(env));
@@ -276,6 +284,7 @@ impl Server {
                 .collect(),
             validators: running.map(|post| post.id).collect(),
             stats: self.env.stats,
+            hot_keys: self.hot_keys.hottest(self.env.now_ns),
         }
     }
 }

@@ -124,7 +124,7 @@ impl Server {
     }
 
     fn check_writes<'a>(
-        &self,
+        &mut self,
         shard: ShardId,
         writes: List<'a, Write<'a>>,
         others: impl IntoIterator<Item = u16>,
@@ -136,9 +136,11 @@ impl Server {
         }
         let (mut keys, mut bytes) = (0, 0);
         for write in writes.iter() {
-            if layout.shard_of(layout.hash(write.key())) != shard {
+            let hash = layout.hash(write.key());
+            if layout.shard_of(hash) != shard {
                 return Err(Malformed("a key was sent to the wrong shard"));
             }
+            self.hot_keys.record(hash, write.key());
             keys += 1;
             bytes += write.key().len() + write.value().map_or(0, <[u8]>::len);
         }
