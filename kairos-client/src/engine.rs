@@ -223,10 +223,8 @@ impl Engine {
 
     pub fn close_all(&mut self) {
         self.closing = true;
-        self.by_site
-            .iter_mut()
-            .filter_map(Option::take)
-            .for_each(|link| self.links.remove(link));
+        self.by_site.fill(None);
+        self.links.close_all();
     }
 
     /// Moves to a new incarnation of the cluster. No link to the old one may be left.

@@ -115,7 +115,7 @@ impl Slots {
     }
 }
 
-/// A set of links that one thread at a time drives. No method blocks.
+/// A set of links that one thread at a time drives. Only [`Self::close_all`] blocks.
 ///
 /// Dropping it closes the links. On verbs that waits briefly for what was flushed to arrive.
 pub struct Links {
@@ -197,9 +197,25 @@ impl Links {
     /// Closes a link, without an [`Event::Closed`]. What the fabric can take at once is still sent;
     /// any further backlog is dropped.
     pub fn remove(&mut self, id: LinkId) {
-        let Some(position) = self.live.iter().position(|&live| live == id) else {
-            return;
-        };
+        self.take(id).into_iter().for_each(reaper::dispose);
+    }
+
+    /// Removes every link, and waits briefly for what was sent on verbs to arrive. A process that
+    /// ends sooner destroys its queue pairs, with whatever they have yet to send.
+    pub fn close_all(&mut self) {
+        let ids = self.live.clone().into_iter();
+        let links: Vec<_> = ids.filter_map(|id| self.take(id)).collect();
+        for link in links {
+            match link.fabric() {
+                Fabric::Verbs => drop(link),
+                Fabric::Shm | Fabric::Tcp => reaper::dispose(link),
+            }
+        }
+    }
+
+    /// Takes a link out of the set, and starts to close it.
+    fn take(&mut self, id: LinkId) -> Option<Link> {
+        let position = self.live.iter().position(|&live| live == id)?;
         self.live.swap_remove(position);
         self.dirty.retain(|&dirty| dirty != id);
         self.free.push(id.index);
@@ -220,7 +236,7 @@ impl Links {
         }
         self.tcp_links -= usize::from(link.fabric() == Fabric::Tcp);
         self.round.try_sockets = self.tcp_links <= TRIED_SOCKETS_MAX;
-        reaper::dispose(link);
+        Some(link)
     }
 
     /// The fabric of a link, or `None` if it is gone.

@@ -15,6 +15,7 @@ conformance!(
     threads_that_sleep_at_every_chance_miss_no_wake_up,
     another_thread_can_end_a_sleep,
     what_was_sent_before_a_close_arrives_before_it,
+    closing_every_link_loses_nothing_that_was_sent,
     a_removed_links_id_never_names_another,
 );
 
@@ -141,6 +142,21 @@ fn what_was_sent_before_a_close_arrives_before_it(fabric: Fabric) {
         assert_eq!(poller.closure(to), LinkError::PeerClosed);
         let sent = (0..20).map(|number| (to, pattern(number, 999)));
         assert!(poller.messages.drain(..).eq(sent));
+    }
+}
+
+fn closing_every_link_loses_nothing_that_was_sent(fabric: Fabric) {
+    let [[a, far_a], [b, far_b]] = [(); 2].map(|()| connect(fabric, Role::Client, &[]));
+    let (mut leaver, ids) = Poller::with([a, b]);
+    for id in ids {
+        leaver.links.send(id, Lane::Message, b"last words");
+    }
+    leaver.links.close_all();
+    assert_eq!(ids.map(|id| leaver.links.fabric(id)), [None; 2]);
+    for far in [far_a, far_b] {
+        let (mut poller, [link]) = Poller::with([far]);
+        assert_eq!(poller.message(link), b"last words");
+        assert_eq!(poller.closure(link), LinkError::PeerClosed);
     }
 }
 
