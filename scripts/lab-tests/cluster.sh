@@ -94,6 +94,14 @@ ycsb() {
   expect ycsb.json '.ops.reads > 0 and .ops.writes > 0 and .ops.sends > 0'
 }
 
+count_reads() {
+  ./kairos bench latency --fabric verbs --keys 300 --no-load --samples 300 --duration 100ms --json \
+    >latency.json 2>latency.log || fail "bench latency"
+  expect latency.json '.get_remembered | .count == 300 and .reads >= 1 and .reads_p99 == 1'
+  expect latency.json '.get_first | .count == 300 and .reads_p99 == 2'
+  passed "a GET is one READ if its address is remembered, and otherwise two"
+}
+
 balances() { printf 'get account:%s\n' {0..19} | ./kairos shell --timeout 60s; }
 moved_from() { [[ $(balances) != "$1" ]]; }
 
@@ -118,12 +126,15 @@ ask() {
   read -r -t 60 reply <&"${shell[0]}" || fail "no reply to '$1'"
 }
 
-# The keys were written by another client, and 24 of them reach every shard.
+# The keys were written by another client, and 24 of them reach every shard. A key that is still
+# staged needs its node, so a third client's reads first show that none is.
 read_from_stopped_nodes() {
   local key
   if ((GUEST == 1)); then
     { echo begin && printf 'put stop%s value\n' {1..24} && echo commit; } |
       ./kairos shell --timeout 60s | grep -q committed || fail "a write"
+    [[ $(printf 'get stop%s\n' {1..24} | ./kairos shell --timeout 60s | uniq) == '"value"' ]] ||
+      fail "a write was lost"
     coproc shell { exec ./kairos shell --timeout 20s; }
     for key in {0..19}; do ask "get account:$key"; done
     ask begin
@@ -134,7 +145,7 @@ read_from_stopped_nodes() {
   if ((GUEST == 1)); then
     for key in {1..24}; do
       ask "get stop$key"
-      [[ $reply == '"value"' ]] || fail "a GET from a stopped node gave $reply"
+      [[ $reply == '"value"' ]] || fail "a GET of stop$key from a stopped node gave $reply"
     done
     # shellcheck disable=SC2154 # coproc sets it
     end "$shell_PID"
@@ -185,6 +196,22 @@ fail_over() {
   meet verified
 }
 
+# Guest 2 is left with only n1 to reach, by a route on which TCP adapts and RoCE cannot.
+name_a_narrow_path() {
+  tc qdisc del dev eth0 root
+  if ((GUEST == 2)); then
+    end "${nodes[@]}"
+    ip route add 192.0.2.1 dev eth0 mtu lock 600
+    await "the wrong MTU to be named" is_mtu_named
+    passed "a path that drops full-size packets is named"
+  fi
+  meet named
+}
+
+is_mtu_named() {
+  ! ./kairos get key &>mtu.log && grep -q 'but those of 1024 bytes do not' mtu.log
+}
+
 alone() {
   if ((GUEST == 1)); then
     ycsb
@@ -209,8 +236,10 @@ start_cluster
 if ((GUEST == 1)); then
   ycsb
   passed "bench ycsb commits on three replicas: $(jq -c '.ops | {reads, writes, sends}' ycsb.json)"
+  count_reads
 fi
 meet measured
 bank
 read_from_stopped_nodes
 fail_over
+name_a_narrow_path
