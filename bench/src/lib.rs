@@ -5,6 +5,7 @@
 
 #![forbid(unsafe_code)]
 
+mod caching;
 pub mod compare;
 mod control;
 mod error;
@@ -18,6 +19,7 @@ pub mod verify;
 pub mod workload;
 pub mod ycsb;
 
+pub use caching::Caching;
 pub use control::Stop;
 pub use error::{Error, Result};
 pub use latencies::{Latencies, Summary};

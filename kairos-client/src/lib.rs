@@ -49,5 +49,5 @@ pub use value::Value;
 
 /// How long cached values are used. A policy affects only speed: commits catch stale reads.
 pub mod lease {
-    pub use kairos_core::lease::{Ideal, LeaseInputs, LeasePolicy, Naive};
+    pub use kairos_core::lease::{CostAware, Ideal, Invalidate, LeaseInputs, LeasePolicy, Naive};
 }

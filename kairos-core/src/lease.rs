@@ -6,7 +6,7 @@
 
 use crate::types::{SECOND, Timestamp};
 
-/// No ideal lease is longer, even for a key that is never written.
+/// No computed lease is longer, even for a key that is never written.
 pub const LEASE_MAX_NS: u64 = 5 * SECOND;
 
 /// What is known of a key when its lease is chosen.
@@ -17,12 +17,81 @@ pub struct LeaseInputs {
     pub read_gap_ns: u64,
     /// The mean gap between writes to the key, by anyone. `u64::MAX` means never.
     pub write_gap_ns: u64,
+    /// What a miss has lately cost this client: its mean wait for the cluster, for each request.
+    pub miss_cost_ns: u64,
+    /// What an abort has lately cost it: the mean time from a run's first read to its outcome.
+    pub abort_cost_ns: u64,
 }
 
 /// Chooses the length of leases.
 pub trait LeasePolicy: std::fmt::Debug + Send + Sync {
     /// The lease for a value that was just fetched. Zero means that it is not cached.
     fn lease_ns(&self, key: &LeaseInputs) -> u64;
+
+    /// Whether a lease starts again each time a commit shows that the value is still the latest.
+    fn renews(&self) -> bool {
+        false
+    }
+
+    /// Whether primaries should list this client as a sharer of the keys that it caches, and end
+    /// its leases when they are written. Fetching such a key always takes a message.
+    fn wants_callbacks(&self) -> bool {
+        false
+    }
+}
+
+/// Uses a value for as long as the risk of an abort costs less than a miss.
+///
+/// A value last known to be the latest a time `a` ago is stale with probability
+/// `p = 1 - e^(-a/W)`. Using it costs `p(abort + miss)`, since the next run must fetch it, and not
+/// using it costs a miss. Either way the client learns the truth, so only this read matters, and
+/// the two costs meet at `a = W ln(1 + miss/abort)`.
+#[derive(Clone, Copy, Debug)]
+pub struct CostAware;
+
+impl LeasePolicy for CostAware {
+    fn lease_ns(&self, key: &LeaseInputs) -> u64 {
+        let odds = key.miss_cost_ns.max(1) as f64 / key.abort_cost_ns.max(1) as f64;
+        Static(odds.ln_1p()).lease_ns(key)
+    }
+
+    fn renews(&self) -> bool {
+        true
+    }
+}
+
+/// The paper's static leases: a fixed multiple of the write gap.
+#[derive(Clone, Copy, Debug)]
+pub struct Static(f64);
+
+impl Static {
+    /// The paper's "mean": the write gap itself.
+    pub const MEAN: Self = Self(1.0);
+
+    /// The paper's P(x): the lease within which a write arrives with this probability.
+    pub fn with_risk(probability: f64) -> Self {
+        Self(-(-probability).ln_1p())
+    }
+}
+
+impl LeasePolicy for Static {
+    fn lease_ns(&self, key: &LeaseInputs) -> u64 {
+        ((self.0 * key.write_gap_ns as f64) as u64).min(LEASE_MAX_NS)
+    }
+}
+
+/// Explicit invalidation: a value stays until its primary calls it back.
+#[derive(Clone, Copy, Debug)]
+pub struct Invalidate;
+
+impl LeasePolicy for Invalidate {
+    fn lease_ns(&self, _: &LeaseInputs) -> u64 {
+        u64::MAX
+    }
+
+    fn wants_callbacks(&self) -> bool {
+        true
+    }
 }
 
 /// The paper's policy: the lease with the highest fresh-hit rate.
@@ -145,6 +214,25 @@ mod tests {
             assert_eq!(ideal(read_gap_ns, u64::MAX).lease_ns, LEASE_MAX_NS);
         }
         assert_eq!(ideal(u64::MAX, u64::MAX).lease_ns, 0);
+    }
+
+    #[test]
+    fn static_and_cost_aware_leases_take_the_risk_that_they_should() {
+        let key = LeaseInputs {
+            read_gap_ns: MILLISECOND,
+            write_gap_ns: 100 * MILLISECOND,
+            miss_cost_ns: 1_000,
+            abort_cost_ns: 3_000,
+        };
+        let risk = |policy: &dyn LeasePolicy| 1.0 - (policy.lease_ns(&key) as f64 / -1e8).exp();
+        assert!((risk(&Static::with_risk(0.4)) - 0.4).abs() < 1e-6);
+        assert!((risk(&CostAware) - 0.25).abs() < 1e-6);
+        assert_eq!(Static::MEAN.lease_ns(&key), key.write_gap_ns);
+        let never_written = LeaseInputs {
+            write_gap_ns: u64::MAX,
+            ..key
+        };
+        assert_eq!(CostAware.lease_ns(&never_written), LEASE_MAX_NS);
     }
 
     #[test]

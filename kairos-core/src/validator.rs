@@ -164,7 +164,7 @@ impl Validator {
     }
 
     /// Records a write. A full set forgets its oldest, which is all the garbage collection needed.
-    fn remember(&mut self, hash: KeyHash, ts: Timestamp, certain: bool) {
+    pub fn remember(&mut self, hash: KeyHash, ts: Timestamp, certain: bool) {
         let set = self.set_of(hash);
         let set = &mut self.sets[set];
         let way = (set.writes.iter_mut())

@@ -1,14 +1,13 @@
 //! The flags that several benchmarks share.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
-use clap::{Args, ValueEnum};
+use clap::Args;
 use kairos_bench::workload::{Mix, Workload};
-use kairos_bench::{Stop, Testbed};
-use kairos_client::{Builder, Client, lease};
+use kairos_bench::{Caching, Stop, Testbed};
+use kairos_client::Builder;
 use kairos_cluster::{Target, units};
 use kairos_node::Recipe;
 use serde::Serialize;
@@ -80,23 +79,12 @@ impl WorkloadFlags {
     }
 }
 
-/// How clients keep values between transactions.
-#[derive(Clone, Copy, Serialize, ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Cache {
-    /// Not at all
-    None,
-    /// Until a commit finds them stale
-    Naive,
-    /// For the paper's ideal lease
-    Lease,
-}
-
 #[derive(Args, Serialize)]
 pub struct CacheFlags {
-    /// How clients keep values between transactions
-    #[arg(long, default_value = "lease", ignore_case = true)]
-    cache: Cache,
+    /// How clients keep values between transactions: none, naive, invalidate, lease (the
+    /// default policy), ideal (the paper's), mean, or a static risk such as p0.2
+    #[arg(long, value_name = "MODE", default_value = "lease")]
+    cache: Caching,
     /// The bound on each client's cache
     #[arg(long, value_name = "SIZE", default_value = "32MiB", value_parser = units::parse_size)]
     #[serde(rename = "cache_bytes")]
@@ -105,12 +93,7 @@ pub struct CacheFlags {
 
 impl CacheFlags {
     pub fn builder(&self) -> Builder {
-        let builder = Client::builder().cache_bytes(self.cache_size as usize);
-        match self.cache {
-            Cache::None => builder.cache_bytes(0),
-            Cache::Naive => builder.lease_policy(Arc::new(lease::Naive)),
-            Cache::Lease => builder.lease_policy(Arc::new(lease::Ideal)),
-        }
+        self.cache.builder(self.cache_size as usize)
     }
 
     /// A report with these settings added to its fields.

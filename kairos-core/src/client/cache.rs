@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use nohash_hasher::IntMap;
 
+use super::costs::Costs;
 use super::sketch::Sketch;
 use super::txn::Observed;
 use crate::lease::{LeaseInputs, LeasePolicy, aged_write_gap_ns};
@@ -14,8 +15,8 @@ use crate::types::{KeyHash, Now, Timestamp};
 
 /// A key is hot once the sketch has counted it this often.
 const HOT_COUNT: u8 = 4;
-/// The bytes that an entry takes besides its key and value.
-const ENTRY_OVERHEAD_BYTES: usize = size_of::<Entry>() + 64;
+/// The bytes that a cache entry takes besides its key and value.
+pub const ENTRY_OVERHEAD_BYTES: usize = size_of::<Entry>() + 64;
 /// How many entries are compared to choose one to evict.
 const EVICTION_SAMPLE: usize = 4;
 
@@ -25,17 +26,45 @@ struct Entry {
     observed: Observed,
     /// The lease runs from the first of these up to the second.
     lease: (Timestamp, Timestamp),
+    /// How far past a commit that confirms the value the lease then runs.
+    renewal_ns: u64,
     write_gap_ns: u64,
     read_gap_ns: u64,
     read_ns: u64,
 }
 
-fn cost_bytes(key: &[u8], observed: &Observed) -> usize {
-    ENTRY_OVERHEAD_BYTES + key.len() + observed.value.as_ref().map_or(0, |value| value.len())
+impl Entry {
+    fn end_lease(&mut self) {
+        (self.lease, self.renewal_ns) = Default::default();
+    }
+}
+
+/// What a cache would know of a key that it had long been reading.
+#[derive(Clone, Copy, Debug)]
+pub struct Past {
+    /// The version that it holds.
+    pub version: Timestamp,
+    /// When it was last read, and found to be the latest.
+    pub read: Timestamp,
+    /// The mean gap between its reads.
+    pub read_gap_ns: u64,
+    /// The mean gap between writes.
+    pub write_gap_ns: u64,
+    /// Where that read fell between one fetch and the next, from 0 to 1.
+    pub phase: f64,
+    /// Whether the key has been written since.
+    pub stale: bool,
+}
+
+fn value_bytes(observed: &Observed) -> usize {
+    observed.value.as_ref().map_or(0, |value| value.len())
 }
 
 pub(super) struct Cache {
+    pub costs: Costs,
     policy: Option<Arc<dyn LeasePolicy>>,
+    wants_callbacks: bool,
+    overhead_bytes: usize,
     capacity_bytes: usize,
     used_bytes: usize,
     entries: Vec<Entry>,
@@ -47,9 +76,19 @@ pub(super) struct Cache {
 }
 
 impl Cache {
-    pub fn new(policy: Option<Arc<dyn LeasePolicy>>, capacity_bytes: usize) -> Self {
+    pub fn new(
+        policy: Option<Arc<dyn LeasePolicy>>,
+        capacity_bytes: usize,
+        padding_bytes: usize,
+    ) -> Self {
+        let policy = policy.filter(|_| capacity_bytes > 0);
         Self {
-            policy: policy.filter(|_| capacity_bytes > 0),
+            costs: Costs::default(),
+            wants_callbacks: policy
+                .as_ref()
+                .is_some_and(|policy| policy.wants_callbacks()),
+            policy,
+            overhead_bytes: ENTRY_OVERHEAD_BYTES + padding_bytes,
             capacity_bytes,
             used_bytes: 0,
             entries: Vec::new(),
@@ -81,6 +120,10 @@ impl Cache {
         }
     }
 
+    fn cost_bytes(&self, key: &[u8], observed: &Observed) -> usize {
+        self.overhead_bytes + key.len() + value_bytes(observed)
+    }
+
     fn find(&mut self, hash: KeyHash, key: &[u8]) -> Option<&mut Entry> {
         let entry = &mut self.entries[*self.index.get(&hash)?];
         (*entry.key == *key).then_some(entry)
@@ -110,9 +153,13 @@ impl Cache {
         if self.policy.is_none() || !now.trusted {
             return;
         }
+        // The primary does not list a writer as a sharer.
+        if self.wants_callbacks && write_gap_ns.is_none() {
+            return self.invalidate(hash);
+        }
         let at = match self.index.get(&hash).copied() {
             Some(at) if *self.entries[at].key == *key => at,
-            None if write_gap_ns.is_some() && self.admits(hash, cost_bytes(key, observed)) => {
+            None if write_gap_ns.is_some() && self.admits(hash, self.cost_bytes(key, observed)) => {
                 self.insert(now, hash, key, observed)
             }
             _ => return,
@@ -123,21 +170,56 @@ impl Cache {
         }
         let since_write_ns = observed.version.since(entry.observed.version);
         entry.write_gap_ns = write_gap_ns.unwrap_or(mean_gap(entry.write_gap_ns, since_write_ns));
-        self.used_bytes += cost_bytes(key, observed);
-        self.used_bytes -= cost_bytes(key, &entry.observed);
+        self.used_bytes += value_bytes(observed);
+        self.used_bytes -= value_bytes(&entry.observed);
         entry.observed.clone_from(observed);
-        let inputs = LeaseInputs {
-            read_gap_ns: entry.read_gap_ns,
-            write_gap_ns: aged_write_gap_ns(entry.write_gap_ns, observed.version, now.time),
-        };
-        let lease_ns = self
-            .policy
-            .as_ref()
-            .map_or(0, |policy| policy.lease_ns(&inputs));
-        entry.lease = (now.time, now.time + lease_ns);
+        self.grant(at, now.time);
         while self.used_bytes > self.capacity_bytes {
             let coldest = self.coldest();
             self.remove(coldest);
+        }
+    }
+
+    fn grant(&mut self, at: usize, from: Timestamp) {
+        let (Some(policy), entry) = (&self.policy, &mut self.entries[at]) else {
+            return;
+        };
+        let lease_ns = policy.lease_ns(&LeaseInputs {
+            read_gap_ns: entry.read_gap_ns,
+            write_gap_ns: aged_write_gap_ns(entry.write_gap_ns, entry.observed.version, from),
+            miss_cost_ns: self.costs.miss_ns(),
+            abort_cost_ns: self.costs.abort_ns(),
+        });
+        entry.lease = (from, from + lease_ns);
+        entry.renewal_ns = if policy.renews() { lease_ns } else { 0 };
+    }
+
+    /// Adds or replaces a key, if there is room.
+    pub fn preload(&mut self, now: Now, hash: KeyHash, key: &[u8], seen: &Observed, past: &Past) {
+        if let Some(&at) = self.index.get(&hash) {
+            self.remove(at);
+        }
+        let fits = self.used_bytes + self.cost_bytes(key, seen) <= self.capacity_bytes;
+        if self.policy.is_none() || !fits {
+            return;
+        }
+        let at = self.insert(now, hash, key, seen);
+        let entry = &mut self.entries[at];
+        (entry.read_gap_ns, entry.write_gap_ns) = (past.read_gap_ns, past.write_gap_ns);
+        entry.read_ns = now.monotonic_ns.saturating_sub(now.time.since(past.read));
+        self.grant(at, past.read);
+        let entry = &mut self.entries[at];
+        if self.wants_callbacks && past.stale {
+            entry.end_lease();
+        } else if entry.renewal_ns == 0 {
+            // A cycle is one read that fetches, and then a lease's worth of hits.
+            let cycle_ns = entry
+                .lease
+                .1
+                .since(past.read)
+                .saturating_add(past.read_gap_ns);
+            let spent_ns = ((past.phase * cycle_ns as f64) as u64).saturating_sub(past.read_gap_ns);
+            entry.lease.1 = entry.lease.1 - spent_ns;
         }
     }
 
@@ -158,13 +240,14 @@ impl Cache {
     }
 
     fn insert(&mut self, now: Now, hash: KeyHash, key: &[u8], observed: &Observed) -> usize {
-        self.used_bytes += cost_bytes(key, observed);
+        self.used_bytes += self.cost_bytes(key, observed);
         self.index.insert(hash, self.entries.len());
         self.entries.push(Entry {
             hash,
             key: key.into(),
             observed: observed.clone(),
             lease: Default::default(),
+            renewal_ns: 0,
             write_gap_ns: 0,
             read_gap_ns: self.sketch.read_gap_ns(hash, now.monotonic_ns),
             read_ns: now.monotonic_ns,
@@ -184,7 +267,7 @@ impl Cache {
 
     fn remove(&mut self, at: usize) {
         let entry = self.entries.swap_remove(at);
-        self.used_bytes -= cost_bytes(&entry.key, &entry.observed);
+        self.used_bytes -= self.cost_bytes(&entry.key, &entry.observed);
         self.index.remove(&entry.hash);
         if let Some(moved) = self.entries.get(at) {
             self.index.insert(moved.hash, at);
@@ -195,6 +278,9 @@ impl Cache {
     pub fn confirm(&mut self, hash: KeyHash, key: &[u8], read: &Observed, ts: Timestamp) {
         if let Some(entry) = self.find(hash, key).filter(|e| e.observed.is_same_as(read)) {
             entry.observed.fresh = entry.observed.fresh.max(ts);
+            if entry.renewal_ns > 0 {
+                entry.lease.1 = entry.lease.1.max(ts + entry.renewal_ns);
+            }
         }
     }
 
@@ -204,7 +290,31 @@ impl Cache {
             .find(hash, key)
             .filter(|e| e.observed.version <= read.fresh)
         {
-            entry.lease = Default::default();
+            entry.end_lease();
+        }
+    }
+
+    pub fn wants_callbacks(&self) -> bool {
+        self.wants_callbacks
+    }
+
+    /// Whether a fetch should ask for a callback, because its value may be kept.
+    pub fn would_share(&self, hash: KeyHash) -> bool {
+        self.wants_callbacks
+            && (self.index.contains_key(&hash) || self.sketch.count(hash) >= HOT_COUNT)
+    }
+
+    /// Takes a callback.
+    pub fn invalidate(&mut self, hash: KeyHash) {
+        if let Some(&at) = self.index.get(&hash) {
+            self.entries[at].end_lease();
+        }
+    }
+
+    /// A primary or a link has changed, so the callbacks that were promised may never come.
+    pub fn lose_callbacks(&mut self) {
+        if self.wants_callbacks {
+            self.entries.iter_mut().for_each(Entry::end_lease);
         }
     }
 }
@@ -233,7 +343,7 @@ mod tests {
 
     /// A cache that has read key 1 every millisecond and has just fetched it, and the time.
     fn warm() -> (Cache, Now) {
-        let mut cache = Cache::new(Some(Arc::new(Ideal)), 1 << 20);
+        let mut cache = Cache::new(Some(Arc::new(Ideal)), 1 << 20, 0);
         let times = (1..).map(|ms| Now::exact(ms * MILLISECOND));
         let fetched = times
             .filter(|&now| !read(&mut cache, now, 1))
@@ -292,7 +402,7 @@ mod tests {
 
     #[test]
     fn hot_keys_stay_within_the_byte_bound_while_cold_ones_stream_past() {
-        let mut cache = Cache::new(Some(Arc::new(Naive)), 64 << 10);
+        let mut cache = Cache::new(Some(Arc::new(Naive)), 64 << 10, 0);
         let mut hits = 0;
         for step in 0..20_000 {
             let now = Now::exact(step);

@@ -132,6 +132,8 @@ impl Coordinator {
         }
         attempt.staging = attempt.participants;
         txn.attempt = attempt;
+        let asked = attempt.validating.iter().chain(attempt.staging.iter());
+        txn.meter.requests += asked.count() as u64 + u64::from(attempt.home.is_some());
 
         let [reads, writes] = &mut self.lists;
         for validator in attempt.validating.iter().map(ValidatorId) {

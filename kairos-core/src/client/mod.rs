@@ -9,6 +9,7 @@
 mod cache;
 mod clock;
 mod commit;
+mod costs;
 mod error;
 mod read;
 mod sites;
@@ -19,12 +20,13 @@ mod txn;
 use std::sync::Arc;
 
 use cache::Cache;
+pub use cache::{ENTRY_OVERHEAD_BYTES, Past};
 use clock::CommitClock;
 pub use error::{Awaited, Failure};
 pub use sites::Reach;
 use sites::Sites;
 pub use txn::{Commit, Value};
-use txn::{Phase, Txn};
+use txn::{Observed, Phase, Txn};
 
 use crate::layout::Layout;
 use crate::lease::{Ideal, LeasePolicy};
@@ -43,6 +45,8 @@ pub struct Config {
     pub policy: Option<Arc<dyn LeasePolicy>>,
     /// The bound on the cache.
     pub cache_bytes: usize,
+    /// Counted against that bound for each key, by a simulation whose values are left out.
+    pub padding_bytes: usize,
     /// How many records' addresses are remembered, at eight bytes each.
     pub addresses: usize,
     /// How long one step may take.
@@ -58,6 +62,7 @@ impl Config {
             identity,
             policy: Some(Arc::new(Ideal)),
             cache_bytes: 32 << 20,
+            padding_bytes: 0,
             addresses: 1 << 17,
             timeout_ns: 5 * SECOND,
             retry_ns: 500 * MILLISECOND,
@@ -147,7 +152,11 @@ impl Coordinator {
             now,
             clock: CommitClock::default(),
             sites: Sites::new(layout),
-            cache: Cache::new(config.policy.clone(), config.cache_bytes),
+            cache: Cache::new(
+                config.policy.clone(),
+                config.cache_bytes,
+                config.padding_bytes,
+            ),
             addresses: vec![Pointer::default(); config.addresses.next_power_of_two()],
             txns: Vec::new(),
             free: Vec::new(),
@@ -219,6 +228,7 @@ impl Coordinator {
                     .sites
                     .handle_pong(self.now.monotonic_ns, from, routes, views)
                 {
+                    self.cache.lose_callbacks();
                     self.retry_all();
                 }
             }
@@ -233,6 +243,7 @@ impl Coordinator {
                 attempt,
                 answer,
             } => self.handle_written(shard, attempt, answer),
+            Reply::Invalidate(hash) => self.cache.invalidate(hash),
         }
         Ok(())
     }
@@ -240,6 +251,7 @@ impl Coordinator {
     /// Takes the news that the link to a site has opened or closed.
     pub fn handle_link(&mut self, site: SiteId, reach: Reach) {
         self.sites.set_reach(self.now.monotonic_ns, site, reach);
+        self.cache.lose_callbacks();
         self.retry_all();
     }
 
@@ -265,6 +277,18 @@ impl Coordinator {
                 _ => self.finish(slot, Some(Failure::Restarted)),
             }
         }
+    }
+
+    /// Caches a key with an empty value as if it had long been in use, so that a simulation can
+    /// start in its steady state. Nothing checks `past`, so no guarantee survives this.
+    pub fn preload(&mut self, key: &[u8], past: &Past) {
+        let observed = Observed {
+            value: Some(Value::default()),
+            version: past.version,
+            fresh: past.read,
+        };
+        let hash = self.sites.layout.hash(key);
+        self.cache.preload(self.now, hash, key, &observed, past);
     }
 
     /// Hands over the messages to send.

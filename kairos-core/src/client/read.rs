@@ -96,6 +96,9 @@ impl Coordinator {
 
     fn plan(&mut self, slot: usize, at: usize) -> Fetch {
         let key = &self.txns[slot].keys[at];
+        if self.cache.would_share(key.hash) {
+            return Fetch::Sharing;
+        }
         let shard = self.sites.layout.shard_of(key.hash);
         let remembered = Some(self.addresses[self.address_of(key.hash)]);
         let remembered = remembered.filter(|pointer| pointer.may_lead_to(key.hash));
@@ -112,6 +115,7 @@ impl Coordinator {
 
     fn request(&mut self, slot: usize, at: usize, fetch: Fetch) {
         let (txn, now_ns) = (&mut self.txns[slot], self.now.monotonic_ns);
+        txn.meter.requests += 1;
         let key = &mut txn.keys[at];
         self.serial = (self.serial + 1) % (1 << SERIAL_BITS);
         (key.fetch, key.serial) = (fetch, self.serial);
@@ -134,7 +138,11 @@ impl Coordinator {
                 key: Bytes(key.bytes(&txn.arena)),
                 at_least: key.at_least,
             };
-            if !self.sites.send(now_ns, site, &Request::Get(get)) {
+            let request = match fetch {
+                Fetch::Sharing => Request::Share(get),
+                _ => Request::Get(get),
+            };
+            if !self.sites.send(now_ns, site, &request) {
                 self.retry_soon(slot);
             }
         }
@@ -149,7 +157,7 @@ impl Coordinator {
             .get(slot)
             .filter(|txn| matches!(txn.phase, Phase::Reading { .. }))?;
         let key = txn.keys.get(at)?;
-        let requested = matches!(key.fetch, Fetch::Reading { .. } | Fetch::Asking);
+        let requested = !matches!(key.fetch, Fetch::Idle | Fetch::Wanted);
         (requested && u64::from(key.serial) == token % (1 << SERIAL_BITS)).then_some((slot, at))
     }
 
@@ -204,13 +212,10 @@ impl Coordinator {
             fresh: found.fresh,
         };
         let bytes = key.bytes(&txn.arena);
-        self.cache.offer(
-            self.now,
-            key.hash,
-            bytes,
-            &observed,
-            Some(found.write_gap_ns),
-        );
+        if matches!(key.fetch, Fetch::Sharing) || !self.cache.wants_callbacks() {
+            let write_gap_ns = Some(found.write_gap_ns);
+            (self.cache).offer(self.now, key.hash, bytes, &observed, write_gap_ns);
+        }
         if key
             .read
             .as_ref()

@@ -1,5 +1,6 @@
 //! The life of a step: its start, its retries, its deadline and its end.
 
+use super::costs::Meter;
 use super::sites::PING_EVERY_NS;
 use super::txn::{Fetch, Phase};
 use super::{Awaited, Coordinator, Failure, Handle};
@@ -47,7 +48,10 @@ impl Coordinator {
 
     pub(super) fn enter(&mut self, slot: usize, phase: Phase) {
         let txn = &mut self.txns[slot];
-        self.running += usize::from(txn.phase == Phase::Idle);
+        if txn.phase == Phase::Idle {
+            self.running += 1;
+            txn.meter.start_step(self.now.monotonic_ns);
+        }
         txn.phase = phase;
         let patience_ns = self.config.retry_ns << txn.tries.min(2);
         self.wake_in(slot, patience_ns);
@@ -104,6 +108,12 @@ impl Coordinator {
 
     pub(super) fn finish(&mut self, slot: usize, failure: Option<Failure>) {
         let txn = &mut self.txns[slot];
+        match txn.phase {
+            Phase::Idle => {}
+            Phase::Pausing { committing: false } => txn.meter = Meter::default(),
+            Phase::Reading { committing: false } => txn.meter.end_step(self.now.monotonic_ns),
+            _ => self.cache.costs.add(txn.meter, self.now.monotonic_ns),
+        }
         let was_running = std::mem::replace(&mut txn.phase, Phase::Idle) != Phase::Idle;
         self.running -= usize::from(was_running);
         txn.failure = failure;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use hashbrown::HashTable;
 
+use super::costs::Meter;
 use super::{Awaited, Failure};
 use crate::limits::{Limit, TXN_MAX_BYTES, TXN_MAX_KEYS};
 use crate::store::Lookup;
@@ -47,6 +48,8 @@ pub(super) enum Fetch {
     },
     /// Two-sided.
     Asking,
+    /// Two-sided, with a request for a callback.
+    Sharing,
 }
 
 #[derive(Debug)]
@@ -145,6 +148,7 @@ pub(super) struct Txn {
     pub tries: u32,
     /// How many times the application has run it again.
     pub runs: u32,
+    pub meter: Meter,
     pub failure: Option<Failure>,
     pub commit: Commit,
     /// The application has lost interest, so the slot is freed once the home has answered.

@@ -13,6 +13,7 @@ mod log;
 mod primary;
 mod recovery;
 mod service;
+mod sharers;
 mod snapshot;
 
 use backup::{Debt, Inbound};
@@ -243,7 +244,11 @@ impl Replica {
         let applied_before = state.applied;
         while state.applied < state.commit {
             state.applied += 1;
-            let Ok(applied) = state.shard.apply(state.log.entry(state.applied)) else {
+            let entry = state.log.entry(state.applied);
+            if let Some(primary) = &mut primary {
+                primary.service.sharers.call_back(env, &state.shard, entry);
+            }
+            let Ok(applied) = state.shard.apply(entry) else {
                 env.notify(Notice::OutOfMemory(state.id));
                 return self.discard_state();
             };

@@ -4,6 +4,7 @@
 use std::collections::VecDeque;
 
 use super::State;
+use super::sharers::Sharers;
 use crate::limits::{LEAD_MAX_NS, PATIENCE_NS};
 use crate::server::Env;
 use crate::shard::{Applied, Outcome, cost_bytes};
@@ -42,10 +43,12 @@ struct HeldGet {
     /// The version when the request came.
     version: Timestamp,
     since_ns: u64,
+    shares: bool,
 }
 
 pub(crate) struct Service {
     pub closer: Closer,
+    pub sharers: Sharers,
     /// An entry's index, its asker, the room that it may take, and when a client's came.
     waiting: VecDeque<(u64, Asker, usize, Option<Timestamp>)>,
     in_flight_bytes: usize,
@@ -60,6 +63,7 @@ impl Service {
     pub fn new() -> Self {
         Self {
             closer: Closer::new(),
+            sharers: Sharers::default(),
             waiting: VecDeque::new(),
             in_flight_bytes: 0,
             held: Vec::new(),
@@ -171,10 +175,21 @@ impl Service {
         }
     }
 
-    pub fn get(&mut self, state: &State, env: &mut Env, client: ClientId, hash: KeyHash, get: Get) {
+    pub fn get(
+        &mut self,
+        state: &State,
+        env: &mut Env,
+        client: ClientId,
+        hash: KeyHash,
+        get: Get,
+        shares: bool,
+    ) {
         let found = state.shard.get(hash, get.key.0, &mut self.value);
         let settled = found.fresh >= get.at_least && !state.shard.is_staged(hash);
         if settled || self.held.len() >= HELD_MAX {
+            if shares {
+                self.sharers.add(env, hash, client);
+            }
             let (token, found) = (get.token, Some(found));
             return env.reply(client, &Reply::Got { token, found });
         }
@@ -190,6 +205,7 @@ impl Service {
             at_least: get.at_least,
             version: found.version,
             since_ns: env.now_ns,
+            shares,
         });
     }
 
@@ -208,6 +224,9 @@ impl Service {
             }
             if staged && waited_ns < HOLD_STAGED_NS {
                 return true;
+            }
+            if get.shares {
+                self.sharers.add(env, get.hash, get.client);
             }
             let (token, found) = (get.token, Some(found));
             env.reply(get.client, &Reply::Got { token, found });

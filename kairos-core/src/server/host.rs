@@ -31,6 +31,8 @@ pub struct Config {
     pub failure_timeout_ns: u64,
     /// How many written keys each validator remembers.
     pub validator_keys: usize,
+    /// How many cached copies each primary tracks for clients that want callbacks.
+    pub sharers: usize,
     /// How much log each replica keeps for others that lag.
     pub log_keep_bytes: usize,
     /// The size of a snapshot's parts.
@@ -52,6 +54,7 @@ impl Config {
             failover: Failover::Registry,
             failure_timeout_ns: 400 * MILLISECOND,
             validator_keys: 200_000,
+            sharers: 1 << 20,
             log_keep_bytes: 32 << 20,
             chunk_bytes: 256 << 10,
             durable: false,

@@ -11,6 +11,7 @@ mod host;
 mod hot;
 mod peers;
 mod post;
+mod preload;
 mod relay;
 mod requests;
 mod scan;

@@ -16,7 +16,8 @@ impl Server {
     ) -> Result<(), Malformed> {
         match request {
             Request::Ping { sent_ns } => self.pong(client, sent_ns),
-            Request::Get(get) => self.get(client, get)?,
+            Request::Get(get) => self.get(client, get, false)?,
+            Request::Share(get) => self.get(client, get, true)?,
             Request::Validate(request) => self.validate(client, &request)?,
             Request::Release {
                 validator,
@@ -84,13 +85,13 @@ impl Server {
         env.outbox.push(Peer::Client(client), false, &pong);
     }
 
-    fn get(&mut self, client: ClientId, get: Get<'_>) -> Result<(), Malformed> {
+    fn get(&mut self, client: ClientId, get: Get<'_>, shares: bool) -> Result<(), Malformed> {
         limits::check(get.key.0, None).map_err(|_| Malformed("a key is empty or too long"))?;
         let env = &mut self.env;
         env.stats.gets += 1;
         let hash = env.layout.hash(get.key.0);
         match self.replicas.serving(env, env.layout.shard_of(hash)) {
-            Some((service, state)) => service.get(state, env, client, hash, get),
+            Some((service, state)) => service.get(state, env, client, hash, get, shares),
             None => {
                 let (token, found) = (get.token, None);
                 env.reply(client, &Reply::Got { token, found });

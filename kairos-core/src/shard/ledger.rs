@@ -63,7 +63,7 @@ impl Ledger {
         staged.max(self.decisions.back().map(|decision| decision.txn.ts))
     }
 
-    pub(super) fn find_staged(&self, txn: TxnId) -> Result<usize, usize> {
+    pub fn find_staged(&self, txn: TxnId) -> Result<usize, usize> {
         self.staged.binary_search_by_key(&txn, |staged| staged.txn)
     }
 

@@ -58,6 +58,8 @@ pub enum Request<'a> {
     },
     /// Tells a shard how a staged attempt ended.
     Resolve(Resolve),
+    /// Reads a key through the server, and asks for [`Reply::Invalidate`] once it is written.
+    Share(#[serde(borrow)] Get<'a>),
 }
 
 /// A two-sided read.
@@ -152,7 +154,7 @@ pub enum Reply<'a> {
         #[serde(borrow)]
         views: List<'a, View>,
     },
-    /// Answers [`Request::Get`].
+    /// Answers [`Request::Get`] or [`Request::Share`].
     Got {
         /// From the request.
         token: u64,
@@ -179,6 +181,8 @@ pub enum Reply<'a> {
         /// What became of the writes.
         answer: Answer,
     },
+    /// Ends a [`Request::Share`]: the key was written, or the primary has no room to track it.
+    Invalidate(KeyHash),
 }
 
 /// All that a client needs to read one primary's memory. Its parts are only valid together.

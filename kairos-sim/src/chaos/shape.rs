@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use kairos_core::client::{self, Reach};
 use kairos_core::layout::NodeShape;
-use kairos_core::lease::{Ideal, LeasePolicy, Naive};
+use kairos_core::lease::{CostAware, Ideal, Invalidate, LeasePolicy, Naive};
 use kairos_core::server::Failover;
 use kairos_core::types::{MICROSECOND, MILLISECOND, SECOND};
 use rand::Rng;
@@ -111,8 +111,13 @@ impl Shape {
     }
 
     pub fn client(&self, rng: &mut SmallRng) -> (client::Config, Reach, Clock) {
-        let policies: [Option<Arc<dyn LeasePolicy>>; 3] =
-            [None, Some(Arc::new(Ideal)), Some(Arc::new(Naive))];
+        let policies: [Option<Arc<dyn LeasePolicy>>; 5] = [
+            None,
+            Some(Arc::new(Ideal)),
+            Some(Arc::new(Naive)),
+            Some(Arc::new(CostAware)),
+            Some(Arc::new(Invalidate)),
+        ];
         let config = client::Config {
             policy: pick(rng, &policies),
             cache_bytes: pick(rng, &[1 << 10, 256 << 10]),

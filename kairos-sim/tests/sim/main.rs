@@ -1,6 +1,7 @@
 //! The protocol under scripted and random schedules, and the checker that judges it.
 
 mod anomalies;
+mod caching;
 mod failover;
 mod hard_cases;
 mod history;
