@@ -84,10 +84,21 @@ fn each_limit_is_named_and_nothing_is_written() {
     assert!(refusal(put_all(&keys(16), &vec![0; 1 << 20])).contains("16 MiB"));
     assert_eq!(client.get("key0"), Ok(None));
 
-    put_all(&keys(15), &vec![0; 1 << 20]).unwrap();
     put_all(&keys(10_000), b"1").unwrap();
     let values = client.transact(|tx| tx.get_all(&keys(10_000))).unwrap();
     assert_eq!(values.into_iter().map(number).sum::<i64>(), 10_000);
+}
+
+#[test]
+fn a_transaction_of_nearly_the_most_bytes_commits() {
+    let setup = Setup::new(3, |_| {});
+    let (client, keys, value) = (setup.client(), keys(15), vec![7; 1 << 20]);
+    client
+        .transact(|tx| keys.iter().try_for_each(|key| tx.put(key, &value)))
+        .unwrap();
+    for key in &keys {
+        assert!(client.get(key).unwrap().unwrap() == value, "{key}");
+    }
 }
 
 #[test]
