@@ -241,6 +241,9 @@ impl Server {
 
     /// How long the host may sleep if nothing arrives.
     pub fn idle_ns(&self) -> u64 {
+        if self.time.has_news() {
+            return 0;
+        }
         let tick_ns = self.tick_ns.saturating_sub(self.env.now_ns);
         let replicas = self
             .replicas

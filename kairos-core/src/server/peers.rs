@@ -33,10 +33,6 @@ impl Server {
             } => {
                 self.time.vote(env.layout.locate(from).0, clock);
                 self.time.witness(time);
-                // After a full restart, the cluster's time stands where the disks left it.
-                if !self.time.is_agreed() {
-                    self.time.tally(self.now);
-                }
                 self.handle_news(from, routes, reports);
             }
             PeerMessage::Replica {

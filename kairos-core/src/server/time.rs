@@ -3,6 +3,9 @@
 //! It never goes back, and one bad clock cannot move it. It runs on the monotonic clock, leaps
 //! forward only to where a majority of the nodes' clocks have come, and runs at half speed while
 //! a majority of them are behind it. No guarantee rests on it: it only decides what is refused.
+//!
+//! What other sites say counts from the next reading of the monotonic clock. The last one may be
+//! from before a stall, which their times include already, and which would then be added twice.
 
 use crate::types::{MILLISECOND, Now, Timestamp};
 
@@ -18,6 +21,11 @@ pub(super) struct ClusterTime {
     monotonic_ns: u64,
     slow: bool,
     node: usize,
+    /// The latest time that another site has told of.
+    witnessed: Timestamp,
+    /// The votes that have come since the last reading.
+    ballots: Vec<Option<Timestamp>>,
+    has_news: bool,
     /// Each node's clock less our monotonic one, if that node trusts it.
     votes: Vec<Option<i64>>,
     /// A majority of the votes are at least the first of these, and a majority at most the second.
@@ -32,6 +40,9 @@ impl ClusterTime {
             monotonic_ns: now.monotonic_ns,
             slow: false,
             node,
+            witnessed: time,
+            ballots: vec![None; nodes],
+            has_news: false,
             votes: vec![None; nodes],
             agreed: None,
             sorted: Vec::with_capacity(nodes),
@@ -43,6 +54,9 @@ impl ClusterTime {
         self.monotonic_ns += elapsed_ns;
         self.time = self.time + (elapsed_ns >> u32::from(self.slow));
         self.slow = false;
+        if self.has_news {
+            self.take_news(now);
+        }
         if let Some((mut low, mut high)) = self.agreed {
             let own = now.time.offset_from(self.monotonic_ns);
             let near = low.saturating_sub(AGREEMENT_NS)..=low.saturating_add(AGREEMENT_NS);
@@ -56,23 +70,44 @@ impl ClusterTime {
         self.time
     }
 
+    fn take_news(&mut self, now: Now) {
+        self.has_news = false;
+        self.time = self.time.max(self.witnessed);
+        for (vote, ballot) in self.votes.iter_mut().zip(&mut self.ballots) {
+            if let Some(clock) = ballot.take() {
+                *vote = Some(clock.offset_from(self.monotonic_ns));
+            }
+        }
+        // After a full restart, the cluster's time stands where the disks left it.
+        if self.agreed.is_none() {
+            self.tally(now);
+        }
+    }
+
+    /// Whether the next reading should come at once, since a vote that waits for it falls behind.
+    pub fn has_news(&self) -> bool {
+        self.has_news
+    }
+
     /// Takes the cluster's time from another site, where it can only have grown since.
     pub fn witness(&mut self, time: Timestamp) {
-        self.time = self.time.max(time.min(WITNESS_MAX));
+        self.witnessed = self.witnessed.max(time.min(WITNESS_MAX));
+        self.has_news = true;
     }
 
     /// Takes another node's clock, just read. `None` withdraws its vote.
     pub fn vote(&mut self, node: usize, clock: Option<Timestamp>) {
-        self.votes[node] = clock.map(|clock| clock.offset_from(self.monotonic_ns));
-    }
-
-    pub fn is_agreed(&self) -> bool {
-        self.agreed.is_some()
+        self.ballots[node] = clock;
+        match clock {
+            Some(_) => self.has_news = true,
+            None => self.votes[node] = None,
+        }
     }
 
     /// Counts the votes, this node's among them.
     pub fn tally(&mut self, now: Now) {
-        self.vote(self.node, now.trusted.then_some(now.time));
+        self.ballots[self.node] = None;
+        self.votes[self.node] = now.trusted.then(|| now.time.offset_from(self.monotonic_ns));
         self.sorted.clear();
         self.sorted.extend(self.votes.iter().flatten());
         self.sorted.sort_unstable();
@@ -100,6 +135,7 @@ mod tests {
             let before = time.time;
             assert!(time.advance(now) > before);
             (1..3).for_each(|node| time.vote(node, Some(clocks[node])));
+            time.advance(now);
             time.tally(now);
         }
         time.time.offset_from(time.monotonic_ns) / SECOND as i64
@@ -118,10 +154,26 @@ mod tests {
     }
 
     #[test]
+    fn a_stall_within_a_round_is_not_counted_twice() {
+        let hearings: [fn(&mut ClusterTime, Timestamp); 2] = [
+            |time, heard| time.witness(heard),
+            |time, heard| (1..3).for_each(|node| time.vote(node, Some(heard))),
+        ];
+        for hear in hearings {
+            let (time, before) = (&mut start(), Now::exact(1_000 * SECOND));
+            let after = Now::exact(1_005 * SECOND);
+            time.advance(before);
+            hear(time, after.time);
+            time.tally(before);
+            assert_eq!(time.advance(after), after.time);
+        }
+    }
+
+    #[test]
     fn no_peer_can_make_it_stand_still() {
         let time = &mut start();
         time.witness(Timestamp(u64::MAX));
-        let before = time.time;
+        let before = time.advance(Now::exact(1_000 * SECOND));
         assert!(time.advance(Now::exact(1_001 * SECOND)) > before);
     }
 
