@@ -215,8 +215,8 @@ impl<'a, S: Source> Reader<'a, S> {
                 self.offset += (FRAME_BYTES + len) as u64;
                 Ok(Some(&buffer[..len]))
             }
-            (Some(0), None) => Ok(None),
-            (None, None) if !self.has_later_frame(buffer)? => Ok(None),
+            // A seal with a frame after it was to be overwritten, and the disk lost that write.
+            (Some(0) | None, None) if !self.has_later_frame(buffer)? => Ok(None),
             _ => Err(Fault::Damaged(
                 self.offset,
                 "a batch is cut short or fails its checksum".into(),
@@ -316,6 +316,21 @@ mod tests {
             let mut flipped = bytes.clone();
             flipped[bit / 8] ^= 1 << (bit % 8);
             assert!(matches!(count(&flipped, None), Err(Fault::Damaged(..))));
+        }
+    }
+
+    #[test]
+    fn a_seal_that_outlived_its_overwriting_is_damage() {
+        let (sound, ends) = file();
+        for &end in &ends[..2] {
+            let mut framer = Reader::open(&sound, 7, ShardId(1)).unwrap().framer();
+            framer.len = end as u64;
+            let mut bytes = sound.clone();
+            bytes[end..][..FRAME_BYTES].copy_from_slice(&framer.seal().1);
+            assert!(matches!(count(&bytes, None), Err(Fault::Damaged(..))));
+            // With nothing after it, that batch was torn, and so never acknowledged.
+            bytes.truncate(end + FRAME_BYTES + 4);
+            assert!(count(&bytes, None).is_ok());
         }
     }
 
