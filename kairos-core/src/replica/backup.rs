@@ -15,6 +15,12 @@ pub(super) struct Inbound {
     until: Option<u64>,
 }
 
+impl Inbound {
+    pub fn has_all_records(&self) -> bool {
+        self.until.is_some()
+    }
+}
+
 /// What a backup will say once its disk has caught up.
 #[derive(Clone, Copy)]
 pub(super) enum Debt {
@@ -69,6 +75,10 @@ impl Replica {
 
     fn acknowledge(&self, env: &mut Env, round: u64, progress: Progress) {
         let boot = env.config.boot;
+        let progress = match progress {
+            Progress::Blank if self.overflowed => Progress::NoRoom,
+            progress => progress,
+        };
         let ack = ReplicaMessage::Ack {
             round,
             boot,
@@ -85,6 +95,15 @@ impl Replica {
         self.follow(env);
         let whole_at = match &self.standing {
             Standing::Whole => Some(0),
+            // Its answers do not wait for the disk, so only silence can slow the primary down.
+            _ if self
+                .state
+                .journal
+                .as_ref()
+                .is_some_and(|j| j.is_congested(env)) =>
+            {
+                return Ok(());
+            }
             Standing::Rebuilding {
                 inbound: Some(inbound),
                 ..
@@ -156,7 +175,7 @@ impl Replica {
         // A snapshot meant for an earlier life may end before what that life acknowledged.
         let mine = chunk.boot == env.config.boot;
         if mine && transfer > self.transfer && chunk.sequence == 0 {
-            self.transfer = transfer;
+            (self.transfer, self.overflowed) = (transfer, false);
             self.discard_state();
             if let Standing::Rebuilding { inbound, .. } = &mut self.standing {
                 *inbound = Some(Inbound::default());
@@ -187,8 +206,7 @@ impl Replica {
                 Loaded::Base(base) => self.state.restart_log(base),
                 Loaded::End(until) => inbound.until = Some(until),
                 Loaded::NoRoom => {
-                    env.notify(Notice::OutOfMemory(self.state.id));
-                    self.discard_state();
+                    self.overflow(env);
                     return Ok(Progress::Blank);
                 }
             }

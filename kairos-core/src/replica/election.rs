@@ -3,6 +3,10 @@
 //! Timeouts only decide when to try. A replica claims an epoch only when a majority agrees that
 //! the shard is orphaned and it has the best log among them, so a replica that is merely cut
 //! off disturbs nobody, and no log has to move during a failover.
+//!
+//! Safety needs only enough *vouchers*: replicas whose logs never went beyond the candidate's.
+//! One with a better log is no voucher. It is waited for if it can lead, and otherwise counts
+//! as one that has lost its memory does.
 
 use super::primary::Primary;
 use super::{Replica, Role, Standing};
@@ -10,7 +14,13 @@ use crate::layout::owner;
 use crate::routes::Route;
 use crate::server::{Control, ControlAnswer, Env, Failover, Notice};
 use crate::types::{Epoch, IdSet, Position, SiteId};
-use crate::wire::{ReplicaMessage, Report};
+use crate::wire::{ReplicaMessage, Report, Room};
+
+impl Report {
+    fn can_lead(&self) -> bool {
+        self.whole && !self.stalled
+    }
+}
 
 impl Replica {
     /// The slot that leads the promised epoch.
@@ -51,13 +61,15 @@ impl Replica {
     }
 
     pub fn report(&self, env: &Env) -> Report {
+        let stalled = self.state.is_stalled(env);
         Report {
             shard: self.state.id,
             epoch: self.state.promised,
             leading: match self.role {
                 Role::Backup => false,
                 Role::Claiming { epoch, .. } => epoch == self.state.promised,
-                Role::Candidate { .. } => true,
+                // It waits for its own disk for as long as that takes. The others need not.
+                Role::Candidate { .. } => !stalled,
                 // One that can send but not receive must let the others replace it.
                 Role::Primary(_) => self.has_quorum(env),
             },
@@ -65,6 +77,9 @@ impl Replica {
             whole: self.is_whole(),
             vouch: self.vouch(),
             watermark: self.state.shard.ledger.watermark(),
+            stalled,
+            room: Room::of(&self.state.shard.store),
+            purge_limit: self.state.recording_limit(),
         }
     }
 
@@ -74,6 +89,7 @@ impl Replica {
         };
         self.observe(env, report.epoch);
         self.reports[slot] = report;
+        self.review_room(env);
         if report.leading && report.epoch == self.state.promised && slot == self.owner() {
             self.note_leader(env);
         }
@@ -139,7 +155,8 @@ impl Replica {
             env.now_ns
         });
         let patient = env.now_ns < since_ns + env.config.failure_timeout_ns;
-        if matches!(self.role, Role::Backup) && self.is_whole() && self.is_best(env, patient) {
+        let can_lead = self.is_whole() && !self.state.is_stalled(env);
+        if matches!(self.role, Role::Backup) && can_lead && self.is_best(env, patient) {
             let (shard, seen) = (self.state.id, self.state.promised);
             let epoch = self.next_epoch(self.state.slot);
             let until_ns = env.now_ns + 4 * env.config.failure_timeout_ns;
@@ -169,12 +186,12 @@ impl Replica {
             if !report.orphaned || !env.is_alive(self.state.sites[slot]) {
                 continue;
             }
-            let goes_first = patient && report.whole && self.next_epoch(slot) < my_turn;
-            if report.vouch > mine || (report.vouch == mine && goes_first) {
+            let goes_first = patient && self.next_epoch(slot) < my_turn;
+            if report.can_lead() && (report.vouch > mine || (report.vouch == mine && goes_first)) {
                 return false;
             }
             orphans += 1;
-            vouchers += usize::from(report.vouch.is_some());
+            vouchers += usize::from(report.vouch.is_some() && report.vouch <= mine);
         }
         orphans >= self.state.majority() && vouchers >= self.vouchers_needed()
     }
@@ -226,14 +243,14 @@ impl Replica {
         else {
             return;
         };
-        if vouch > mine {
+        if vouch > mine && self.reports[slot].can_lead() {
             // That replica may hold a committed entry that this one lacks. Let it lead.
             self.reports[slot].vouch = vouch;
             self.role = Role::Backup;
             return env.heartbeat_now();
         }
         promises.insert(slot as u16);
-        if vouch.is_some() {
+        if vouch.is_some() && vouch <= mine {
             vouchers.insert(slot as u16);
         }
         if promises.len() >= majority && vouchers.len() >= needed {

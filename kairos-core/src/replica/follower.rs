@@ -11,6 +11,8 @@ use crate::wire::{Append, Chunk, List, Logged, Progress, ReplicaMessage, Report}
 
 /// The most that is sent ahead of the acknowledgements.
 const WINDOW_BYTES: usize = 4 << 20;
+/// How many failure timeouts pass before a snapshot that did not fit is tried again.
+const RETRY_TIMEOUTS: u64 = 5;
 
 struct Transfer {
     id: u64,
@@ -35,6 +37,8 @@ pub(super) struct Follower {
     pub whole: bool,
     probe: bool,
     transfer: Option<Transfer>,
+    /// When a backup that ran out of room may be offered the next snapshot.
+    retry_ns: Option<u64>,
 }
 
 impl Follower {
@@ -48,8 +52,9 @@ impl Follower {
             matched: 0,
             commit_sent: 0,
             whole: false,
-            probe: false,
+            probe: true,
             transfer: None,
+            retry_ns: None,
         }
     }
 
@@ -71,6 +76,14 @@ impl Follower {
             Progress::Blank if of_transfer || round == self.round => {
                 self.begin_transfer(state, env, boot);
             }
+            Progress::NoRoom if of_transfer || round == self.round => match self.retry_ns {
+                None => {
+                    self.give_up();
+                    self.postpone(env);
+                }
+                Some(retry_ns) if env.now_ns >= retry_ns => self.begin_transfer(state, env, boot),
+                Some(_) => {}
+            },
             _ if round != self.round => {}
             Progress::Holds(index) => {
                 self.received = self.received.max(index.min(self.sent));
@@ -86,7 +99,7 @@ impl Follower {
                 self.probe = true;
             }
             Progress::Follows(_) | Progress::Lacks(_) => self.begin_transfer(state, env, boot),
-            Progress::Took(_) | Progress::Blank => {}
+            Progress::Took(_) | Progress::Blank | Progress::NoRoom => {}
         }
     }
 
@@ -95,10 +108,22 @@ impl Follower {
         (self.sent, self.received) = (index, index);
     }
 
+    /// A transfer holds tombstones back, so it does not wait for a backup that cannot take it.
+    fn give_up(&mut self) {
+        if self.transfer.take().is_some() {
+            self.rewind(self.received);
+        }
+        self.whole = false;
+    }
+
+    fn postpone(&mut self, env: &Env) {
+        self.retry_ns = Some(env.now_ns + RETRY_TIMEOUTS * env.config.failure_timeout_ns);
+    }
+
     fn begin_transfer(&mut self, state: &State, env: &mut Env, boot: u64) {
         let snapshot = Snapshot::new(state, env.config.chunk_bytes);
         self.rewind(snapshot.base.index);
-        self.whole = false;
+        (self.whole, self.retry_ns) = (false, None);
         self.transfer = Some(Transfer {
             id: self.round,
             boot,
@@ -138,12 +163,10 @@ impl Follower {
 
     pub fn tick(&mut self, state: &State, env: &mut Env, report: Report) {
         if !env.is_alive(state.sites[self.slot]) {
-            // A transfer holds tombstones back, so it does not wait for the dead.
-            if self.transfer.take().is_some() {
-                self.rewind(self.received);
-            }
-            self.whole = false;
-            return;
+            return self.give_up();
+        }
+        if self.retry_ns.is_some() && !report.room.holds(&state.shard.store) {
+            self.postpone(env);
         }
         let last = state.log.last();
         self.probe = !self.whole
@@ -182,10 +205,6 @@ impl Follower {
         if self.probe {
             self.append(state, env, List::from_checked(&[]), everywhere);
         }
-    }
-
-    pub fn probe(&mut self) {
-        self.probe = true;
     }
 
     fn append(

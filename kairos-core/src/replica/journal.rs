@@ -22,6 +22,8 @@ const PACE: usize = 4;
 const BATCH_PARTS: usize = 8;
 /// It bounds how long a round can take.
 const ROUND_PARTS_MAX: usize = 4;
+/// A replica that is being rebuilt takes no entries while the batch is as large as this many parts.
+const CONGESTED_PARTS: usize = 64;
 
 /// How the log in memory relates to the one on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +58,9 @@ pub(super) struct Journal {
     recorded: Mark,
     /// The batch that is out.
     flying: Option<Mark>,
+    /// When the latest batch went out, and how long the latest that came back took.
+    sent_ns: u64,
+    sync_ns: u64,
     synced: Mark,
     checkpoint: Option<Checkpoint>,
     /// The size of the files from the newest snapshot on, apart from its ledger.
@@ -73,6 +78,8 @@ impl Journal {
             completes: false,
             recorded: Mark::default(),
             flying: None,
+            sent_ns: 0,
+            sync_ns: 0,
             synced: Mark::default(),
             checkpoint: None,
             file_bytes: 0,
@@ -118,6 +125,10 @@ impl Journal {
 
     pub fn pending_bytes(&self) -> usize {
         self.pending.len()
+    }
+
+    pub fn is_congested(&self, env: &Env) -> bool {
+        self.pending.len() > CONGESTED_PARTS * env.config.chunk_bytes
     }
 
     pub fn purge_limit(&self) -> Option<Timestamp> {
@@ -231,6 +242,15 @@ impl State {
         (self.journal.as_ref()).is_none_or(|journal| journal.synced.epoch >= self.promised)
     }
 
+    /// Whether a batch has been out for too long. A disk that is always slow earns patience, or
+    /// replicas that all had such disks would depose each other without end.
+    pub(super) fn is_stalled(&self, env: &Env) -> bool {
+        self.journal.as_ref().is_some_and(|journal| {
+            let patience_ns = (2 * env.config.failure_timeout_ns).max(4 * journal.sync_ns);
+            journal.flying.is_some() && env.now_ns - journal.sent_ns > patience_ns
+        })
+    }
+
     pub(super) fn record(&mut self, env: &Env) {
         if let Some(mut journal) = self.journal.take() {
             journal.record(self, env);
@@ -245,7 +265,7 @@ impl Replica {
         if journal.flying.is_some() || journal.pending.is_empty() {
             return None;
         }
-        journal.flying = Some(journal.recorded);
+        (journal.flying, journal.sent_ns) = (Some(journal.recorded), env.now_ns);
         let batch = Batch {
             shard: self.state.id,
             opens: std::mem::take(&mut journal.opens),
@@ -261,6 +281,7 @@ impl Replica {
             return;
         };
         journal.synced = journal.flying.take().unwrap_or(journal.synced);
+        journal.sync_ns = env.now_ns - journal.sent_ns;
         if batch.completes && journal.tie == Tie::Forming {
             journal.tie = Tie::Attached;
         }

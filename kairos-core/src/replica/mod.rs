@@ -12,6 +12,7 @@ mod journal;
 mod log;
 mod primary;
 mod recovery;
+mod room;
 mod service;
 mod sharers;
 mod snapshot;
@@ -24,8 +25,9 @@ pub(crate) use service::{Asker, Service};
 
 use crate::server::{Env, Notice, ShardStatus};
 use crate::shard::Shard;
-use crate::types::{Epoch, IdSet, Position, ShardId, SiteId};
-use crate::wire::{Malformed, PeerMessage, ReplicaMessage, Report};
+use crate::store::Exhausted;
+use crate::types::{Epoch, IdSet, Position, ShardId, SiteId, Timestamp};
+use crate::wire::{Malformed, PeerMessage, ReplicaMessage, Report, Room};
 
 /// What every role works on.
 pub(crate) struct State {
@@ -39,6 +41,8 @@ pub(crate) struct State {
     log: Log,
     commit: u64,
     applied: u64,
+    /// That of the smallest replica.
+    room: Room,
     /// `None` unless the replica is durable.
     journal: Option<Box<Journal>>,
 }
@@ -52,6 +56,33 @@ impl State {
     fn restart_log(&mut self, base: Position) {
         self.log.reset(base);
         (self.commit, self.applied) = (base.index, base.index);
+    }
+
+    /// Applies the committed entries, telling a primary's `service` of each. Tombstones go as early
+    /// as `purge_limit` allows, because the primary may have given their room to the next entry.
+    fn apply_committed(
+        &mut self,
+        env: &mut Env,
+        mut service: Option<&mut Service>,
+        purge_limit: Option<Timestamp>,
+    ) -> Result<(), Exhausted> {
+        let purge_limit = purge_limit.unwrap_or(Timestamp(u64::MAX));
+        loop {
+            let watermark = self.shard.ledger.watermark();
+            self.shard.store.purge(watermark.min(purge_limit));
+            if self.applied >= self.commit {
+                return Ok(());
+            }
+            self.applied += 1;
+            let entry = self.log.entry(self.applied);
+            if let Some(service) = &mut service {
+                service.sharers.call_back(env, &self.shard, entry);
+            }
+            let applied = self.shard.apply(entry)?;
+            if let Some(service) = &mut service {
+                service.handle_applied(self, env, applied);
+            }
+        }
     }
 
     fn others(&self) -> impl Iterator<Item = usize> + use<> {
@@ -114,6 +145,12 @@ pub(crate) struct Replica {
     everywhere: u64,
     /// An answer that waits for the disk, and the epoch in which it is owed.
     debt: Option<(Epoch, Debt)>,
+    /// Whether it gave up its data for lack of room, and has been offered no snapshot since.
+    overflowed: bool,
+    /// The lowest [`Report::purge_limit`] of the others.
+    others_limit: Option<Timestamp>,
+    /// Its own, as it was in the last round.
+    own_limit: Option<Timestamp>,
 }
 
 impl Replica {
@@ -125,6 +162,7 @@ impl Replica {
             reports: vec![Report::default(); sites.len()],
             state: State {
                 id,
+                room: Room::of(&shard.store),
                 shard,
                 sites,
                 slot: slot.expect("the layout puts a replica here"),
@@ -141,6 +179,9 @@ impl Replica {
             transfer: Default::default(),
             everywhere: 0,
             debt: None,
+            overflowed: false,
+            others_limit: None,
+            own_limit: None,
         };
         replica.state.journal = env.config.durable.then(|| match founder {
             true => Box::new(Journal::attached(&replica.state, 0)),
@@ -234,48 +275,50 @@ impl Replica {
     /// Commits, applies and ships what it can.
     pub fn advance(&mut self, env: &mut Env) {
         let state = &mut self.state;
-        let mut primary = match &mut self.role {
-            Role::Primary(primary) => Some(primary),
-            _ => None,
+        let (mut primary, purge_limit) = match (&mut self.role, &self.standing) {
+            (Role::Primary(primary), _) => {
+                primary.prepare(state, env);
+                let limits = primary.purge_limit().into_iter().chain(self.others_limit);
+                (Some(primary), limits.min())
+            }
+            (_, Standing::Whole) => (None, None),
+            (
+                _,
+                Standing::Rebuilding {
+                    inbound: Some(inbound),
+                    ..
+                },
+            ) if inbound.has_all_records() => (None, None),
+            // While records arrive out of order, only a tombstone keeps an older one out.
+            _ => (None, Some(Timestamp(0))),
         };
-        if let Some(primary) = &mut primary {
-            primary.prepare(state, env);
-        }
+        let purge_limit = purge_limit.into_iter().chain(state.recording_limit()).min();
         let applied_before = state.applied;
-        while state.applied < state.commit {
-            state.applied += 1;
-            let entry = state.log.entry(state.applied);
-            if let Some(primary) = &mut primary {
-                primary.service.sharers.call_back(env, &state.shard, entry);
-            }
-            let Ok(applied) = state.shard.apply(entry) else {
-                env.notify(Notice::OutOfMemory(state.id));
-                return self.discard_state();
-            };
-            if let Some(primary) = &mut primary {
-                primary.service.handle_applied(state, env, applied);
-            }
+        let service = primary.as_mut().map(|primary| &mut primary.service);
+        if state.apply_committed(env, service, purge_limit).is_err() {
+            return self.overflow(env);
         }
         let progressed = state.applied > applied_before;
-        let (everywhere, purge_limit) = match primary {
-            Some(primary) => {
-                if progressed && (applied_before + 1..=state.applied).contains(&primary.begin) {
-                    env.notify(Notice::Leading(state.id, state.promised));
-                }
-                primary.finish(state, env, progressed)
+        let everywhere = primary.map_or(self.everywhere, |primary| {
+            if progressed && (applied_before + 1..=state.applied).contains(&primary.begin) {
+                env.notify(Notice::Leading(state.id, state.promised));
             }
-            // While records arrive out of order, only a tombstone keeps an older one out.
-            None => (self.everywhere, (!self.is_whole()).then(Default::default)),
-        };
-        let state = &mut self.state;
+            primary.finish(state, env, progressed)
+        });
         state.record(env);
         if progressed {
-            let recording = state.journal.as_ref().and_then(|j| j.purge_limit());
-            let limits = purge_limit.into_iter().chain(recording);
-            let watermark = state.shard.ledger.watermark();
-            state.shard.store.purge(limits.fold(watermark, Ord::min));
             state.log.trim(state.applied, everywhere);
         }
+        if self.own_limit != state.recording_limit() {
+            self.own_limit = state.recording_limit();
+            env.heartbeat_now();
+        }
+    }
+
+    fn overflow(&mut self, env: &mut Env) {
+        env.notify(Notice::OutOfMemory(self.state.id));
+        self.discard_state();
+        self.overflowed = true;
     }
 
     /// Gives up the data, keeping the promise and the knowledge of where the log ended.
@@ -293,6 +336,7 @@ impl Replica {
 
     /// Runs once a heartbeat.
     pub fn tick(&mut self, env: &mut Env) {
+        self.review_room(env);
         if let Role::Primary(primary) = &mut self.role {
             primary.tick(&mut self.state, env, &self.reports);
         }
@@ -303,7 +347,9 @@ impl Replica {
     pub fn idle_ns(&self, env: &Env) -> Option<u64> {
         match &self.role {
             _ if self.state.journal.as_ref().is_some_and(|j| j.has_work(env)) => Some(0),
-            Role::Primary(primary) if self.leads().is_some() => primary.service.idle_ns(env),
+            Role::Primary(primary) if self.leads().is_some() => {
+                primary.service.idle_ns(&self.state, env)
+            }
             _ => None,
         }
     }
@@ -331,7 +377,7 @@ impl Replica {
             staged: state.shard.ledger.staged.len(),
             records: state.shard.store.records(),
             used_bytes: state.shard.committed_bytes(),
-            capacity_bytes: state.shard.store.capacity_bytes(false),
+            capacity_bytes: state.room.puts_bytes,
         }
     }
 }

@@ -27,10 +27,9 @@ impl State {
 impl Primary {
     pub fn new(state: &mut State) -> Self {
         let before = state.log.last().index;
-        let mut followers: Vec<_> = (0..state.sites.len())
+        let followers = (0..state.sites.len())
             .map(|slot| Follower::new(slot, before))
             .collect();
-        followers.iter_mut().for_each(Follower::probe);
         Self {
             begin: state.propose(Entry::Begin),
             followers,
@@ -60,22 +59,23 @@ impl Primary {
         }
     }
 
-    /// Follows the applying of entries. Returns the index that every replica has received, and
-    /// how far tombstones may be purged if a snapshot limits that.
-    pub fn finish(
-        &mut self,
-        state: &State,
-        env: &mut Env,
-        progressed: bool,
-    ) -> (u64, Option<Timestamp>) {
+    /// The tombstones above this are held back by a snapshot on its way to a backup.
+    pub fn purge_limit(&self) -> Option<Timestamp> {
+        self.followers
+            .iter()
+            .filter_map(Follower::purge_limit)
+            .min()
+    }
+
+    /// Follows the applying of entries. Returns the index that every replica has received.
+    pub fn finish(&mut self, state: &State, env: &mut Env, progressed: bool) -> u64 {
         self.service.release_gets(state, env, progressed);
         let received = state.others().map(|slot| self.followers[slot].received);
         let everywhere = received.min().unwrap_or(u64::MAX);
         for slot in state.others() {
             self.followers[slot].ship(state, env, everywhere);
         }
-        let limits = self.followers.iter().filter_map(Follower::purge_limit);
-        (everywhere, limits.min())
+        everywhere
     }
 
     pub fn tick(&mut self, state: &mut State, env: &mut Env, reports: &[Report]) {

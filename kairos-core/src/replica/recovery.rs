@@ -123,14 +123,9 @@ impl Replica {
                 let state = &mut self.state;
                 let extended = state.extend_log(previous, commit, entries)?;
                 extended.map_err(|_| Malformed("the log has a gap"))?;
-                while state.applied < state.commit {
-                    state.applied += 1;
-                    if state.shard.apply(state.log.entry(state.applied)).is_err() {
-                        return Ok(false);
-                    }
-                }
-                if replay.complete {
-                    state.shard.store.purge(state.shard.ledger.watermark());
+                let purge_limit = (!replay.complete).then_some(Timestamp(0));
+                if state.apply_committed(env, None, purge_limit).is_err() {
+                    return Ok(false);
                 }
                 state.log.trim(state.applied, 0);
             }

@@ -10,7 +10,7 @@ use crate::server::Env;
 use crate::shard::{Applied, Outcome, cost_bytes};
 use crate::types::{ClientId, KeyHash, MILLISECOND, SECOND, ShardId, SiteId, Timestamp, TxnId};
 use crate::watermark::Closer;
-use crate::wire::{Answer, Entry, Get, List, PeerMessage, Reply, Resolve, Write};
+use crate::wire::{Answer, Entry, Found, Get, List, PeerMessage, Reply, Resolve, Write};
 
 /// Past this many uncommitted bytes, or twice as many that wait for the disk, requests are turned away.
 const BACKLOG_MAX_BYTES: usize = 32 << 20;
@@ -19,6 +19,8 @@ const RECORD_KEEP_NS: u64 = 3 * SECOND;
 const FORGET_EVERY_NS: u64 = 200 * MILLISECOND;
 
 const HELD_MAX: usize = 4_096;
+/// Once a round's answers hold this many bytes of values, the other GETs wait for the next.
+const ROUND_VALUE_BYTES: usize = 4 << 20;
 /// How long a GET waits for a staged write to its key to be resolved.
 const HOLD_STAGED_NS: u64 = 20 * MILLISECOND;
 /// How long a GET waits for the freshness that it asked for.
@@ -54,6 +56,8 @@ pub(crate) struct Service {
     in_flight_bytes: usize,
     held: Vec<HeldGet>,
     review_ns: u64,
+    /// The bytes of the values that this round has sent.
+    sent_bytes: usize,
     spare_keys: Vec<Vec<u8>>,
     value: Vec<u8>,
     forget_ns: u64,
@@ -68,6 +72,7 @@ impl Service {
             in_flight_bytes: 0,
             held: Vec::new(),
             review_ns: u64::MAX,
+            sent_bytes: 0,
             spare_keys: Vec::new(),
             value: Vec::new(),
             forget_ns: 0,
@@ -140,14 +145,8 @@ impl Service {
         if txn.ts > env.time + LEAD_MAX_NS {
             return Err(Answer::Mistimed(env.time));
         }
-        let (store, cost_bytes) = (&state.shard.store, cost_bytes(writes));
-        let deletes_only = writes.iter().all(|write| write.value().is_none());
-        let needed = state.shard.committed_bytes() + self.in_flight_bytes + cost_bytes;
-        match needed.saturating_sub(store.capacity_bytes(deletes_only)) {
-            0 => Ok(cost_bytes),
-            short if short <= store.purgeable_bytes() => Err(Answer::Unavailable),
-            _ => Err(Answer::Full),
-        }
+        let cost_bytes = cost_bytes(writes);
+        (state.check_room(writes, self.in_flight_bytes + cost_bytes)).map(|()| cost_bytes)
     }
 
     /// Settles an attempt for a participant that has waited long enough.
@@ -166,7 +165,7 @@ impl Service {
             self.in_flight_bytes -= cost_bytes;
             if let Some(admitted) = admitted {
                 (env.stats.replication_times).record(env.time.since(admitted));
-                if let Applied::Decided(txn, Outcome::Committed) = applied {
+                if let Applied::Committed(txn) = applied {
                     env.stats.commits += 1;
                     env.stats.commit_times.record(env.time.since(txn.ts));
                 }
@@ -184,26 +183,35 @@ impl Service {
         get: Get,
         shares: bool,
     ) {
-        let found = state.shard.get(hash, get.key.0, &mut self.value);
-        let settled = found.fresh >= get.at_least && !state.shard.is_staged(hash);
-        if settled || self.held.len() >= HELD_MAX {
+        let (crowded, spent) = (
+            self.held.len() >= HELD_MAX,
+            self.sent_bytes >= ROUND_VALUE_BYTES,
+        );
+        let shard = &state.shard;
+        // The first test spares most requests a second look-up.
+        let is_fresh = || {
+            shard.ledger.closed >= get.at_least
+                || shard.store.version(hash, get.key.0) >= get.at_least
+        };
+        if crowded || (!spent && !shard.is_staged(hash) && is_fresh()) {
             if shares {
                 self.sharers.add(env, hash, client);
             }
-            let (token, found) = (get.token, Some(found));
-            return env.reply(client, &Reply::Got { token, found });
+            let found = shard.get(hash, get.key.0, &mut self.value);
+            self.sent_bytes += send_found(env, client, get.token, found);
+            return;
         }
         self.closer.hurry(get.at_least, env.time);
         let mut key = self.spare_keys.pop().unwrap_or_default();
         get.key.0.clone_into(&mut key);
-        self.review_ns = self.review_ns.min(env.now_ns + HOLD_STAGED_NS);
+        self.review_ns = (self.review_ns).min(env.now_ns + if spent { 0 } else { HOLD_STAGED_NS });
         self.held.push(HeldGet {
             client,
             token: get.token,
             hash,
             key,
             at_least: get.at_least,
-            version: found.version,
+            version: shard.store.version(hash, get.key.0),
             since_ns: env.now_ns,
             shares,
         });
@@ -211,39 +219,52 @@ impl Service {
 
     /// Answers the held GETs that have what they waited for, or have waited long enough.
     pub(super) fn release_gets(&mut self, state: &State, env: &mut Env, progressed: bool) {
+        let mut sent_bytes = std::mem::take(&mut self.sent_bytes);
         if self.held.is_empty() || !(progressed || env.now_ns >= self.review_ns) {
             return;
         }
+        let (shard, mut releases) = (&state.shard, 0);
+        self.review_ns = env.now_ns + HOLD_STAGED_NS;
         self.held.retain_mut(|get| {
-            let found = state.shard.get(get.hash, &get.key, &mut self.value);
+            let version = shard.store.version(get.hash, &get.key);
             let waited_ns = env.now_ns - get.since_ns;
-            let staged = found.version == get.version && state.shard.is_staged(get.hash);
-            if found.fresh < get.at_least && waited_ns < HOLD_FRESH_NS {
+            let staged = version == get.version && shard.is_staged(get.hash);
+            if shard.fresh(get.hash, version) < get.at_least && waited_ns < HOLD_FRESH_NS {
                 self.closer.hurry(get.at_least, env.time);
                 return true;
             }
             if staged && waited_ns < HOLD_STAGED_NS {
                 return true;
             }
+            // One goes in any case, or a stream of new requests could starve these.
+            if sent_bytes >= ROUND_VALUE_BYTES && releases > 0 {
+                self.review_ns = env.now_ns;
+                return true;
+            }
             if get.shares {
                 self.sharers.add(env, get.hash, get.client);
             }
-            let (token, found) = (get.token, Some(found));
-            env.reply(get.client, &Reply::Got { token, found });
+            let found = shard.get(get.hash, &get.key, &mut self.value);
+            sent_bytes += send_found(env, get.client, get.token, found);
+            releases += 1;
             self.spare_keys.push(std::mem::take(&mut get.key));
             false
         });
-        self.review_ns = env.now_ns + HOLD_STAGED_NS;
     }
 
     pub(super) fn close_if_due(&mut self, state: &mut State, env: &Env) {
-        if let Some(closed) = self.closer.poll(env.time) {
-            self.submit_control(state, Entry::Close(closed), None);
+        // The closer takes what it hands out for logged, and would not ask again.
+        if self.closer.due().is_some_and(|due| due <= env.time)
+            && !Self::is_backlogged(state)
+            && let Some(closed) = self.closer.poll(env.time)
+        {
+            state.propose(Entry::Close(closed));
         }
     }
 
-    pub(super) fn idle_ns(&self, env: &Env) -> Option<u64> {
-        let close_ns = self.closer.due().map(|due| due.since(env.time));
+    pub(super) fn idle_ns(&self, state: &State, env: &Env) -> Option<u64> {
+        let due = self.closer.due().filter(|_| !Self::is_backlogged(state));
+        let close_ns = due.map(|due| due.since(env.time));
         let review_ns = (!self.held.is_empty()).then(|| self.review_ns.saturating_sub(env.now_ns));
         close_ns.into_iter().chain(review_ns).min()
     }
@@ -271,6 +292,14 @@ impl Service {
     }
 }
 
+/// Answers a GET, and returns the size of the value.
+fn send_found(env: &mut Env, client: ClientId, token: u64, found: Found<'_>) -> usize {
+    let bytes = found.value.map_or(0, |value| value.0.len());
+    let found = Some(found);
+    env.reply(client, &Reply::Got { token, found });
+    bytes
+}
+
 fn answer(state: &State, env: &mut Env, asker: Asker, applied: Applied) {
     let (client, refusal) = match (asker, applied) {
         (Asker::Client(client), _) => (client, Answer::Mistimed(env.time)),
@@ -291,9 +320,9 @@ fn answer(state: &State, env: &mut Env, asker: Asker, applied: Applied) {
         _ => return,
     };
     let (txn, answer) = match applied {
-        Applied::Staged(txn, true) | Applied::Decided(txn, Outcome::Committed) => {
-            (txn, Answer::Done)
-        }
+        Applied::Staged(txn, true)
+        | Applied::Committed(txn)
+        | Applied::Decided(txn, Outcome::Committed) => (txn, Answer::Done),
         Applied::Staged(txn, false) | Applied::Decided(txn, Outcome::Aborted) => (txn, refusal),
         Applied::Decided(txn, Outcome::Forgotten) => (txn, Answer::Forgotten),
         Applied::Granted(..) | Applied::Nothing => return,

@@ -14,7 +14,7 @@ use ledger::Staged;
 pub(crate) use ledger::{Ledger, Outcome};
 
 use crate::store::{Exhausted, Store};
-use crate::types::{IdSet, KeyHash, ShardId, TxnId, ValidatorId};
+use crate::types::{IdSet, KeyHash, ShardId, Timestamp, TxnId, ValidatorId};
 use crate::wire::{
     Bytes, Entry, Found, Grant, List, ListBuffer, Malformed, Stored, Write, decode, encode,
 };
@@ -28,6 +28,8 @@ const SPARES_MAX: usize = 1 << 10;
 pub(crate) enum Applied {
     Nothing,
     Staged(TxnId, bool),
+    /// This very entry is the attempt's commit point.
+    Committed(TxnId),
     Decided(TxnId, Outcome),
     Granted(ValidatorId, Grant),
 }
@@ -67,18 +69,21 @@ impl Shard {
         self.staged_keys.contains_key(&hash)
     }
 
-    /// A two-sided read. Only a staged write to this very key holds its freshness back.
+    /// How fresh `version` of a key is. Only a staged write to this very key holds that back.
+    pub fn fresh(&self, hash: KeyHash, version: Timestamp) -> Timestamp {
+        version.max(match self.is_staged(hash) {
+            true => self.ledger.watermark(),
+            false => self.ledger.closed,
+        })
+    }
+
+    /// A two-sided read.
     pub fn get<'a>(&'a self, hash: KeyHash, key: &[u8], buffer: &'a mut Vec<u8>) -> Found<'a> {
         let held = self.store.get(hash, key, buffer);
-        let settled = if self.is_staged(hash) {
-            self.ledger.watermark()
-        } else {
-            self.ledger.closed
-        };
         Found {
             value: held.value.map(Bytes),
             version: held.version,
-            fresh: held.version.max(settled),
+            fresh: self.fresh(hash, held.version),
             write_gap_ns: held.write_gap_ns,
         }
     }
@@ -96,12 +101,12 @@ impl Shard {
                 participants,
                 writes,
             } => {
-                let known = self.ledger.outcome(txn);
-                if known.is_none() {
-                    self.ledger.decide(txn, true, participants);
-                    (writes.iter()).try_for_each(|write| self.store.write(write, txn.ts, None))?;
+                if let Some(known) = self.ledger.outcome(txn) {
+                    return Ok(Applied::Decided(txn, known));
                 }
-                return Ok(Applied::Decided(txn, known.unwrap_or(Outcome::Committed)));
+                self.ledger.decide(txn, true, participants);
+                (writes.iter()).try_for_each(|write| self.store.write(write, txn.ts, None))?;
+                return Ok(Applied::Committed(txn));
             }
             Entry::Abort(txn) => {
                 let known = self.ledger.outcome(txn);

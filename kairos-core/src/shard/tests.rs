@@ -1,6 +1,6 @@
 use super::*;
 use crate::store::REGION_MIN_BYTES;
-use crate::types::{SiteId, Timestamp};
+use crate::types::SiteId;
 use crate::wire::{ListBuffer, Petition};
 
 fn shard() -> Shard {
@@ -35,6 +35,7 @@ fn decide(shard: &mut Shard, ts: u64, value: Option<&[u8]>) -> Outcome {
         writes: buffer.fill([Write::new(b"k", value)]),
     };
     match shard.apply(entry).unwrap() {
+        Applied::Committed(_) => Outcome::Committed,
         Applied::Decided(_, outcome) => outcome,
         other => panic!("{other:?}"),
     }

@@ -159,13 +159,29 @@ impl Store {
             .sum()
     }
 
+    /// Whether `key` has a value or a tombstone.
+    pub(crate) fn has_record(&self, key: &[u8]) -> bool {
+        self.find(self.hash(key), key, 0).is_some()
+    }
+
+    /// [`Held::version`], without putting the value together.
+    pub(crate) fn version(&self, hash: KeyHash, key: &[u8]) -> Timestamp {
+        match self.find(hash, key, 0) {
+            Some(pointer) => self.record(pointer.offset()).header.version(),
+            None => self.absent_since(hash),
+        }
+    }
+
+    fn absent_since(&self, hash: KeyHash) -> Timestamp {
+        Timestamp(self.bucket(self.geometry.bucket_offset(hash)).purged.get())
+    }
+
     /// Looks a key up. A value in several pieces is put together in `buffer`.
     pub fn get<'a>(&'a self, hash: KeyHash, key: &[u8], buffer: &'a mut Vec<u8>) -> Held<'a> {
         let Some(pointer) = self.find(hash, key, 0) else {
-            let bucket = self.bucket(self.geometry.bucket_offset(hash));
             return Held {
                 value: None,
-                version: Timestamp(bucket.purged.get()),
+                version: self.absent_since(hash),
                 write_gap_ns: 0,
             };
         };

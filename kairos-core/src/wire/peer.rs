@@ -77,6 +77,21 @@ pub struct Report {
     pub vouch: Option<Position>,
     /// Its watermark.
     pub watermark: Timestamp,
+    /// Whether its disk has stopped answering.
+    pub stalled: bool,
+    /// What its region can hold.
+    pub room: Room,
+    /// It keeps the tombstones above this while it writes a snapshot.
+    pub purge_limit: Option<Timestamp>,
+}
+
+/// How much of a region may be in use. Both parts grow with the region.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Room {
+    /// Past this, puts are refused.
+    pub puts_bytes: usize,
+    /// Past this, no more tombstones fit.
+    pub deletes_bytes: usize,
 }
 
 /// Replication, elections and catching up.
@@ -134,6 +149,8 @@ pub enum Progress {
     Blank,
     /// It has taken the chunk with this sequence number.
     Took(u64),
+    /// It needs the whole state, which did not fit the last time.
+    NoRoom,
 }
 
 /// One step of a state transfer.

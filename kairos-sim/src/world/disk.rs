@@ -85,7 +85,17 @@ impl World {
         let (shard, most_ns) = (batch.shard, self.setup.sync_ns);
         self.disks.entry((site, shard)).or_default().unsynced = Some(batch);
         let delay_ns = self.rng.random_range(most_ns / 8..=most_ns);
-        self.schedule(delay_ns, Event::Synced(site, boot, shard));
+        let fixed_ns = self.hardware(self.layout.locate(site).0).sync_ns;
+        self.schedule(
+            fixed_ns.unwrap_or(delay_ns),
+            Event::Synced(site, boot, shard),
+        );
+    }
+
+    /// The size of the batch that a replica's disk is writing.
+    pub fn unsynced_bytes(&self, site: SiteId, shard: ShardId) -> usize {
+        let batch = (self.disks.get(&(site, shard))).and_then(|disk| disk.unsynced.as_ref());
+        batch.map_or(0, |batch| batch.bytes.len())
     }
 
     pub(super) fn finish_sync(&mut self, site: SiteId, shard: ShardId) {

@@ -105,9 +105,19 @@ enum Event {
     Alarm(Option<Host>, u64),
 }
 
+/// How one node differs from its [`Setup`].
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Hardware {
+    /// The size of its regions, from its next start on.
+    pub region_bytes: Option<usize>,
+    /// How long each sync takes, from the next one on.
+    pub sync_ns: Option<u64>,
+}
+
 #[derive(Default)]
 struct Machine {
     clock: Clock,
+    hardware: Hardware,
     dead: bool,
     /// While it is paused, the events that wait for it.
     backlog: Option<Vec<Event>>,
@@ -212,6 +222,11 @@ impl World {
     /// A host's clock.
     pub fn clock(&mut self, host: Host) -> &mut Clock {
         &mut self.machine(host).clock
+    }
+
+    /// A node's memory and disk.
+    pub fn hardware(&mut self, node: usize) -> &mut Hardware {
+        &mut self.machines[node].hardware
     }
 
     /// Stops a host's process. Its memory can still be read.

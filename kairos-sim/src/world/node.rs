@@ -31,7 +31,8 @@ impl World {
             ..self.setup.server.clone()
         };
         let now = self.clock(self.host_of(Peer::Site(site))).read(now_ns);
-        let region_bytes = self.setup.region_bytes;
+        let hardware = *self.hardware(self.layout.locate(site).0);
+        let region_bytes = hardware.region_bytes.unwrap_or(self.setup.region_bytes);
         self.schedule(0, Event::Timer(Peer::Site(site)));
         let memory = |_| Box::new(vec![0u8; region_bytes]) as _;
         let mut server = Server::new(config, self.layout.clone(), now, memory);
@@ -173,6 +174,7 @@ impl World {
                 Notice::Leading(_, epoch) if epoch.0 > 1 => "failovers",
                 Notice::Deposed(..) => "primaries_deposed",
                 Notice::CaughtUp(_) => "snapshots_installed",
+                Notice::OutOfMemory(_) => "replicas_overflowed",
                 Notice::Validating(_) => "validators_started",
                 _ => "other_notices",
             });

@@ -2,10 +2,12 @@
 
 mod anomalies;
 mod caching;
+mod disks;
 mod failover;
 mod hard_cases;
 mod history;
 mod nonsense;
+mod pressure;
 mod rig;
 mod rules;
 mod seeds;

@@ -5,7 +5,7 @@ use kairos_core::layout::NodeShape;
 use kairos_core::outbox::Peer;
 use kairos_core::server::ShardStatus;
 use kairos_core::types::{ClientId, MILLISECOND, SECOND, ShardId, SiteId};
-use kairos_core::wire::Request;
+use kairos_core::wire::{PeerMessage, ReplicaMessage, Request};
 use kairos_sim::history::{self, History, Op, Outcome, Transaction};
 use kairos_sim::world::{Clock, Packet, Setup, World};
 
@@ -41,6 +41,17 @@ pub fn separate_validator() -> Setup {
     }
 }
 
+/// One shard, which node 0 leads and validates.
+pub fn one_shard(durable: bool) -> Setup {
+    let mut setup = Setup {
+        shards: 1,
+        validators: 0,
+        ..Setup::default()
+    };
+    setup.server.durable = durable;
+    setup
+}
+
 /// A client's settings, without the cache.
 pub fn uncached() -> Config {
     Config {
@@ -66,6 +77,19 @@ pub fn peer(client: usize) -> Peer {
 /// Picks the requests of one client that `pick` does.
 pub fn sent_by(client: usize, pick: impl Fn(Request) -> bool) -> impl Fn(&Packet) -> bool {
     move |packet| packet.from == peer(client) && packet.request().is_some_and(&pick)
+}
+
+/// Picks the messages between replicas that `pick` does, given their destination.
+pub fn replication(pick: impl Fn(u16, ReplicaMessage) -> bool) -> impl Fn(&Packet) -> bool {
+    move |packet| match (packet.to, packet.peer_message()) {
+        (Peer::Site(to), Some(PeerMessage::Replica { message, .. })) => pick(to.0, message),
+        _ => false,
+    }
+}
+
+/// Picks the backups' acknowledgements.
+pub fn acks() -> impl Fn(&Packet) -> bool {
+    replication(|_, message| matches!(message, ReplicaMessage::Ack { .. }))
 }
 
 /// Picks the replies that give a client routes, watermarks and the time.
@@ -262,6 +286,19 @@ impl Rig {
         (leaders.filter(|status| status.leading))
             .max_by_key(|status| status.epoch)
             .expect("the shard has a primary")
+    }
+
+    /// Whether a node's replica of shard 0 counts toward quorums.
+    pub fn is_whole(&self, node: usize) -> bool {
+        let replicas = self.world.replicas(ShardId(0));
+        replicas[node].as_ref().is_some_and(|status| status.whole)
+    }
+
+    /// Starts a node again with no data.
+    pub fn wipe(&mut self, node: usize) {
+        self.world.crash(node);
+        self.world.damage_disk(node);
+        self.world.restart(node);
     }
 
     pub fn stats(&self, site: u16) -> kairos_core::server::Stats {
