@@ -34,7 +34,7 @@ pub(crate) struct Shared {
     pub cluster: Cluster,
     /// This node's place in the cluster file.
     pub index: usize,
-    /// Tells this life of the node from every other.
+    /// Tells this life of the node from every other that has joined a cluster.
     pub boot: u64,
     pub clock: Clock,
     pub contact: Contact,
@@ -87,7 +87,7 @@ impl Node {
         let shared = Arc::new(Shared {
             cluster,
             index,
-            boot: random_id(),
+            boot: (folder.as_ref().and_then(|folder| folder.newcomer)).unwrap_or_else(random_id),
             clock,
             contact,
             folder,

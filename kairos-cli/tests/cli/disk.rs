@@ -192,3 +192,22 @@ fn a_folder_in_format_1_opens_whole() {
     let expected = fs::read_to_string(format!("{fixture}/expected.jsonl")).unwrap();
     assert!(lines.into_iter().eq(expected.lines()));
 }
+
+#[test]
+fn a_bootstrap_that_only_the_first_node_finished_goes_on_after_a_restart() {
+    let home = Home::new();
+    let obstacles = ["n2", "n3"].map(|node| home.path(format!("kairos/{node}/shard-0")));
+    for path in &obstacles {
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, "").unwrap();
+    }
+    home.run(&format!("up {DISK}")).fails_with("while starting");
+    let has =
+        |file: &str| ["n1", "n2", "n3"].map(|n| home.path("kairos").join(n).join(file).exists());
+    assert_eq!(has("node.json"), [true, false, false]);
+    (obstacles.iter()).for_each(|path| fs::remove_file(path).unwrap());
+    let _up = home.spawn("up");
+    eventually("a commit", || home.run("put k v --timeout 1s").code == 0);
+    // Or a node that later lost its other files would pass for a founder.
+    eventually("every node to join", || has("newcomer") == [false; 3]);
+}

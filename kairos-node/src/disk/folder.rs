@@ -15,6 +15,8 @@ use super::Files;
 use crate::{Error, Result};
 
 const IDENTITY_FILE: &str = "node.json";
+/// Holds [`Folder::newcomer`] until the node joins a cluster.
+const NEWCOMER_FILE: &str = "newcomer";
 
 #[derive(Deserialize)]
 struct Versioned {
@@ -33,6 +35,10 @@ pub(crate) struct Folder {
     node: String,
     /// The cluster that the folder belonged to when it was opened.
     pub genesis: Option<Genesis>,
+    /// Without one, the number by which a bootstrap knows the node. A node that has never joined
+    /// has nothing to forget, so all those lives count as one, and a bootstrap that a restart
+    /// interrupts can still finish.
+    pub newcomer: Option<u64>,
 }
 
 impl Folder {
@@ -49,9 +55,26 @@ impl Folder {
             path: path.into(),
             node: node.into(),
             genesis: None,
+            newcomer: None,
         };
         folder.genesis = folder.read_identity(cluster).map_err(refuse)?;
+        if folder.genesis.is_none() {
+            let newcomer = folder.settle_newcomer();
+            let unwritable = |cause| refuse(format!("cannot write {NEWCOMER_FILE}: {cause}"));
+            folder.newcomer = Some(newcomer.map_err(unwritable)?);
+        }
         Ok((folder, lock))
+    }
+
+    fn settle_newcomer(&self) -> io::Result<u64> {
+        let path = self.path.join(NEWCOMER_FILE);
+        // The name keeps apart the nodes whose folders are copies of one.
+        let read = |text: String| text.strip_prefix(&format!("{} ", self.node))?.parse().ok();
+        if let Some(number) = fs::read_to_string(&path).ok().and_then(read) {
+            return Ok(number);
+        }
+        let number = kairos_host::random_id();
+        create(&path, format!("{} {number}", self.node).as_bytes()).map(|_| number)
     }
 
     fn read_identity(&self, cluster: &Cluster) -> Result<Option<Genesis>, String> {
@@ -85,11 +108,21 @@ impl Folder {
         Ok(Some(genesis))
     }
 
-    /// Makes the folder this cluster's, unless it is already.
+    /// Makes the folder this cluster's, unless it is already. The node must say nothing to the
+    /// others before this: from here on, it cannot pass for a founder again if it loses its files.
     pub fn join(&self, genesis: &Genesis) -> Result<()> {
-        if self.genesis.is_some() {
-            return Ok(());
+        if self.genesis.is_none() {
+            self.write_identity(genesis)?;
         }
+        let path = self.path.join(NEWCOMER_FILE);
+        let removed = match fs::remove_file(&path) {
+            Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(cause),
+            _ => sync_name(&path),
+        };
+        removed.map_err(|cause| Error::Disk(format!("cannot remove {}: {cause}", path.display())))
+    }
+
+    fn write_identity(&self, genesis: &Genesis) -> Result<()> {
         let identity = Identity {
             format: FORMAT,
             node: self.node.clone(),
