@@ -27,11 +27,11 @@ pub struct Shape {
     replicas: u8,
     validators: u16,
     durable: bool,
-    nodes: Vec<Member>,
+    nodes: Vec<NamedNode>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Member {
+struct NamedNode {
     name: String,
     workers: u16,
     storage: bool,
@@ -41,7 +41,7 @@ struct Member {
 impl Shape {
     /// The shape that a cluster file describes.
     pub fn of(cluster: &Cluster) -> Self {
-        let member = |node: &kairos_cluster::Node| Member {
+        let member = |node: &kairos_cluster::Node| NamedNode {
             name: node.name.clone(),
             workers: node.workers,
             storage: node.storage,
@@ -77,7 +77,7 @@ impl Shape {
 
     /// Where keys and roles live in the given incarnation.
     pub fn layout(&self, incarnation: u64) -> Result<Layout> {
-        let shape = |member: &Member| NodeShape {
+        let shape = |member: &NamedNode| NodeShape {
             workers: member.workers,
             storage: member.storage,
             validator: member.validator,

@@ -31,9 +31,9 @@ pub(crate) fn start(
                 _ => {}
             }
             healthy = answer.is_ok();
-            if let Some(post) = shared.member.get().and_then(|member| member.post(site)) {
+            if let Some(desk) = shared.member.get().and_then(|member| member.desk(site)) {
                 let answer = answer.unwrap_or(ControlAnswer::Failed);
-                post.mailbox.send(Mail::Registry(request, answer));
+                desk.mailbox.send(Mail::Registry(request, answer));
             }
         }
         Ok(())

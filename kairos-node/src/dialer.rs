@@ -74,8 +74,8 @@ fn dial(shared: &Shared, incarnation: u64, node: usize, (from, to): Wish) {
         };
         match shared.contact.dial(&peer.address, hello) {
             Ok(link) => {
-                if let Some(post) = shared.member.get().and_then(|member| member.post(from)) {
-                    post.mailbox.send(Mail::Link(link, Some(to)));
+                if let Some(desk) = shared.member.get().and_then(|member| member.desk(from)) {
+                    desk.mailbox.send(Mail::Link(link, Some(to)));
                 }
                 return;
             }

@@ -8,7 +8,7 @@ use kairos_host::{ClockStatus, Genesis, Hello, NodeStatus, Question};
 use kairos_rdma::{Request, Role};
 
 use crate::mailbox::Mail;
-use crate::member::{Member, Post};
+use crate::member::{Desk, Member};
 use crate::node::Shared;
 
 const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
@@ -21,7 +21,7 @@ pub(crate) fn admit(shared: &Arc<Shared>, request: Request) {
         Ok(Question::Bootstrap(genesis)) => bootstrap(shared, request.role(), genesis),
         Ok(Question::Scan(incarnation, request)) => scan(shared, incarnation, request),
         Ok(Question::Link(hello)) => match check(shared, request.role(), hello) {
-            Ok(post) => return link(post, hello, request),
+            Ok(desk) => return link(desk, hello, request),
             Err(reason) => Err(reason),
         },
         Err(reason) => Err(reason),
@@ -34,13 +34,13 @@ pub(crate) fn admit(shared: &Arc<Shared>, request: Request) {
 
 pub(crate) fn status(shared: &Shared) -> NodeStatus {
     let (answer, answers) = crossbeam_channel::unbounded();
-    for post in shared
+    for desk in shared
         .member
         .get()
         .iter()
         .flat_map(|member| &member.workers)
     {
-        post.mailbox.send(Mail::Status(answer.clone()));
+        desk.mailbox.send(Mail::Status(answer.clone()));
     }
     drop(answer);
     let deadline = Instant::now() + STATUS_TIMEOUT;
@@ -73,13 +73,13 @@ fn scan(shared: &Shared, incarnation: u64, mut scan: Scan) -> Result<Vec<u8>, St
         layout, workers, ..
     } = member_of(shared, incarnation)?;
     let sites = (layout.shards().any(|s| s == scan.shard)).then(|| layout.replicas(scan.shard));
-    let post = (workers.iter()).find(|post| sites.unwrap_or_default().contains(&post.site));
-    let post = post.ok_or("this node does not hold that shard")?;
+    let desk = (workers.iter()).find(|desk| sites.unwrap_or_default().contains(&desk.site));
+    let desk = desk.ok_or("this node does not hold that shard")?;
     let mut pages = Vec::new();
     // The worker lists a page at a time, and serves its clients in between.
     loop {
         let (answer, answers) = crossbeam_channel::bounded(1);
-        post.mailbox.send(Mail::Scan(scan, pages, answer));
+        desk.mailbox.send(Mail::Scan(scan, pages, answer));
         (pages, scan.cursor) = answers.recv().map_err(|_| "the node is stopping")?;
         if scan.cursor.is_none() || pages.len() >= SCAN_ANSWER_BYTES {
             return Ok(pages);
@@ -98,7 +98,7 @@ fn member_of(shared: &Shared, incarnation: u64) -> Result<&Member, String> {
     Ok(member)
 }
 
-fn check(shared: &Shared, role: Role, hello: Hello) -> Result<&Post, String> {
+fn check(shared: &Shared, role: Role, hello: Hello) -> Result<&Desk, String> {
     let (name, member) = (&shared.me().name, member_of(shared, hello.incarnation)?);
     let (ours, theirs) = (shared.clock.status().timescale, hello.timescale);
     if ours.conflicts_with(theirs) {
@@ -112,20 +112,20 @@ fn check(shared: &Shared, role: Role, hello: Hello) -> Result<&Post, String> {
         (Role::Peer, Some(from)) if from < hello.to => {}
         _ => return Err(format!("a {role} cannot open that link")),
     }
-    let post = member.post(hello.to);
-    post.ok_or(format!(
+    let desk = member.desk(hello.to);
+    desk.ok_or(format!(
         "this is node {name}; check the addresses in the cluster file"
     ))
 }
 
-fn link(post: &Post, hello: Hello, request: Request) {
+fn link(desk: &Desk, hello: Hello, request: Request) {
     let readable = if hello.from.is_none() {
-        &post.regions[..]
+        &desk.regions[..]
     } else {
         &[]
     };
     match request.accept(&[], readable) {
-        Ok(link) => post.mailbox.send(Mail::Link(link, hello.from)),
+        Ok(link) => desk.mailbox.send(Mail::Link(link, hello.from)),
         Err(error) => tracing::debug!(%error, "a link was not set up"),
     }
 }

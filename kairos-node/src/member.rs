@@ -34,11 +34,11 @@ struct Seat {
 pub(crate) struct Member {
     pub genesis: Genesis,
     pub layout: Layout,
-    pub workers: Vec<Post>,
+    pub workers: Vec<Desk>,
 }
 
 /// A worker, as other threads see it.
-pub(crate) struct Post {
+pub(crate) struct Desk {
     pub site: SiteId,
     pub mailbox: Mailbox,
     pub regions: Vec<Export>,
@@ -99,7 +99,7 @@ impl Plan {
 
         let (registry, requests) = crossbeam_channel::unbounded();
         let (dialers, wishes) = dialer::channels(&layout);
-        let (mut posts, mut workers) = (Vec::new(), Vec::new());
+        let (mut desks, mut workers) = (Vec::new(), Vec::new());
         for (seat, server, journals) in seats {
             let (mailbox, inbox) = Mailbox::new(seat.links.sleeper(), time);
             let helpers = Helpers {
@@ -108,7 +108,7 @@ impl Plan {
                 pager: Pager::start(shared, seat.exports.clone())?,
                 disks: Disks::start(shared, &mailbox, journals)?,
             };
-            posts.push(Post {
+            desks.push(Desk {
                 site: seat.site,
                 mailbox,
                 regions: seat.exports,
@@ -122,7 +122,7 @@ impl Plan {
         let member = Member {
             genesis,
             layout,
-            workers: posts,
+            workers: desks,
         };
         let member = shared.member.get_or_init(|| member);
         control::start(shared, member, requests)?;
@@ -178,8 +178,8 @@ impl Seat {
 }
 
 impl Member {
-    pub fn post(&self, site: SiteId) -> Option<&Post> {
-        self.workers.iter().find(|post| post.site == site)
+    pub fn desk(&self, site: SiteId) -> Option<&Desk> {
+        self.workers.iter().find(|desk| desk.site == site)
     }
 
     /// The cluster's time, as it was a moment ago.
@@ -190,6 +190,6 @@ impl Member {
     pub fn stop(&self) {
         self.workers
             .iter()
-            .for_each(|post| post.mailbox.send(Mail::Stop));
+            .for_each(|desk| desk.mailbox.send(Mail::Stop));
     }
 }
