@@ -1,5 +1,6 @@
 //! One seed's run: a random cluster does random work under random faults, and then must recover.
 
+mod ballast;
 mod faults;
 mod shape;
 mod verdict;
@@ -14,6 +15,7 @@ use rand::{Rng, SeedableRng};
 use serde::Serialize;
 
 use crate::world::{Host, Tracer, World};
+use ballast::Ballast;
 use faults::Faults;
 use shape::Shape;
 use workload::{Goal, Workload};
@@ -87,17 +89,20 @@ fn simulate(seed: u64, tracer: Option<Tracer>, report: &mut Report) {
         *world.clock(Host::Node(node)) = shape.sound_clock(&mut rng);
     }
     let workload = &mut Workload::new(shape.clone());
+    let ballast = shape.full.then(|| Ballast::load(world, workload, report));
     (0..shape.clients).for_each(|_| workload.add_client(world));
 
     let mut faults = Faults::new(shape.clone(), world);
-    while world.now_ns() < shape.stormy_ns {
-        match world.next(faults.due_ns().min(shape.stormy_ns)) {
+    let calm_ns = world.now_ns() + shape.stormy_ns;
+    while world.now_ns() < calm_ns {
+        match world.next(faults.due_ns().min(calm_ns)) {
             Some(happening) => workload.handle(world, happening, report),
             None => faults.act(world, workload),
         }
     }
     faults.mend(world, workload, u64::MAX);
-    match recover(world, workload, report) {
+    let unloaded = ballast.map_or(Ok(()), |ballast| ballast.unload(world, workload, report));
+    match unloaded.and_then(|()| recover(world, workload, report)) {
         Ok(()) => verdict::check_agreement(world, report),
         Err(why) => report.violate(format!("no progress once the faults had stopped: {why}")),
     }
@@ -107,6 +112,9 @@ fn simulate(seed: u64, tracer: Option<Tracer>, report: &mut Report) {
     let count = |name| world.counts.get(name).copied().unwrap_or(0);
     if count("journals_refused") != count("journals_damaged") {
         report.violate("a sound journal was refused, or a damaged one was served".into());
+    }
+    if count("replicas_overflowed") > 0 {
+        report.violate("a write was admitted that did not fit a replica".into());
     }
     workload.close();
     verdict::check_history(workload, report);

@@ -6,6 +6,7 @@ use kairos_core::client::{self, Reach};
 use kairos_core::layout::NodeShape;
 use kairos_core::lease::{CostAware, Ideal, Invalidate, LeasePolicy, Naive};
 use kairos_core::server::Failover;
+use kairos_core::store::REGION_MIN_BYTES;
 use kairos_core::types::{MICROSECOND, MILLISECOND, SECOND};
 use rand::Rng;
 use rand::rngs::SmallRng;
@@ -33,6 +34,8 @@ pub(super) struct Shape {
     /// How many lists are in use at a time.
     pub lists: u64,
     pub large_values: bool,
+    /// Whether shard 0 is all but full while the faults go on.
+    pub full: bool,
     /// The share of transactions that only read.
     pub read_only: f64,
     /// The bound of those among them that allow staleness.
@@ -77,6 +80,10 @@ impl Shape {
         server.durable = rng.random_bool(0.4);
         server.journal_slack_bytes = pick(rng, &[1 << 10, 16 << 10, 16 << 20]);
         setup.sync_ns = pick(rng, &[100, 5_000, 40_000]) * MICROSECOND;
+        let full = rng.random_bool(0.04);
+        if full {
+            setup.region_bytes = REGION_MIN_BYTES;
+        }
         let staleness_ns = pick(rng, &[5, 50, 500]) * MILLISECOND;
         let error_ns = pick(rng, &[0, 1, 400, 400, 5_000]) * MICROSECOND;
         Self {
@@ -90,6 +97,7 @@ impl Shape {
             lanes: pick(rng, &[1, 1, 2]),
             lists: pick(rng, &[2, 4, 8, 24]),
             large_values: rng.random_bool(0.1),
+            full,
             read_only: pick(rng, &[0.2, 0.5, 0.8]),
             staleness_ns: rng.random_bool(0.4).then_some(staleness_ns),
             error_ns: rng.random_bool(0.9).then_some(error_ns),

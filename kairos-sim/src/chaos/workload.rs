@@ -301,6 +301,7 @@ impl Workload {
             Ok(_) => "commits_serializable_only",
             Err(Failure::Conflict) => "conflicts",
             Err(Failure::Unknown(_)) => "outcomes_unknown",
+            Err(Failure::Full(_)) => "refusals_for_room",
             Err(_) => "refusals",
         });
         if let Ok(commit) = result {

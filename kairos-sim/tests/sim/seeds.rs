@@ -20,6 +20,7 @@ fn two_hundred_seeds_meet_every_fault_and_find_no_violation() {
         "registry_outages",
         "failovers",
         "snapshots_installed",
+        "refusals_for_room",
         "reads_torn",
         "reads_of_stopped_nodes",
         "cache_hits_stale",
