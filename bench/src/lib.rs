@@ -9,6 +9,7 @@ mod caching;
 pub mod compare;
 mod control;
 mod error;
+pub mod experiment;
 mod host;
 mod lanes;
 mod latencies;

@@ -51,6 +51,8 @@ pub(crate) struct Tally {
     pub commits_each_second: Vec<u64>,
     /// Runs of a transaction, whatever became of them.
     pub attempts: u64,
+    /// Commit attempts that the clients repeated by themselves.
+    pub retries: u64,
     pub failed: u64,
     pub failure: Option<kairos_client::Error>,
     /// Arrivals that were still queued at the end.
@@ -102,6 +104,7 @@ impl Tally {
             bytes_read: stats.bytes_read,
         };
         self.ops = ops(after) - ops(before);
+        self.retries = after.retries - before.retries;
         self.reads = after.reads - before.reads;
         self.hits = after.hits - before.hits;
         self.stale_hits = after.stale_hits - before.stale_hits;
@@ -116,6 +119,7 @@ impl Tally {
             self.count_in_second(second, commits);
         }
         self.attempts += other.attempts;
+        self.retries += other.retries;
         self.failed += other.failed;
         self.failure = other.failure.or(self.failure.take());
         self.unstarted += other.unstarted;

@@ -1,6 +1,7 @@
 //! `kairos bench`.
 
 mod compare;
+mod experiment;
 mod flags;
 mod latency;
 mod print;
@@ -21,6 +22,8 @@ pub enum Command {
     Latency(Box<latency::Flags>),
     /// Run the same workload on Kairos and on Valkey or Redis, in turn
     Compare(Box<compare::Flags>),
+    /// Rerun the paper's evaluation, simulated and live, and write tables, plots and a report
+    Experiment(Box<experiment::Flags>),
     /// Check that transactions stay serializable, also while nodes are killed or paused
     Verify(Box<verify::Flags>),
 }
@@ -30,6 +33,7 @@ pub fn run(context: &Context, command: &Command) -> Result<Answer> {
         Command::Ycsb(flags) => stoppable(|stop| ycsb::run(context, flags, stop)),
         Command::Latency(flags) => stoppable(|stop| latency::run(context, flags, stop)),
         Command::Compare(flags) => stoppable(|stop| compare::run(context, flags, stop)),
+        Command::Experiment(flags) => stoppable(|stop| experiment::run(context, flags, stop)),
         Command::Verify(flags) => verify::run(context, flags),
     }
 }

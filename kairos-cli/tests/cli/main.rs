@@ -4,6 +4,7 @@ mod bench;
 mod commands;
 mod disk;
 mod dump;
+mod experiment;
 mod faults;
 mod harness;
 mod host;

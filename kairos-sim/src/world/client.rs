@@ -46,6 +46,11 @@ impl World {
         &self.clients[client].coordinator
     }
 
+    /// A client's state, for changes that start no step.
+    pub fn client_mut(&mut self, client: usize) -> &mut Coordinator {
+        &mut self.clients[client].coordinator
+    }
+
     /// Lets the application act on a client now, and sends what comes of it.
     pub fn with_client<T>(&mut self, client: usize, act: impl FnOnce(&mut Coordinator) -> T) -> T {
         let (from, now_ns) = (Peer::Client(ClientId(client as u64)), self.now_ns);

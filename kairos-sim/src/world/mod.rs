@@ -8,6 +8,7 @@ mod clock;
 mod disk;
 mod network;
 mod node;
+mod queue;
 mod registry;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -27,6 +28,7 @@ pub use clock::{Clock, ORIGIN};
 use disk::Disk;
 pub use network::{Body, Network, Packet, Weather};
 use node::Site;
+pub use queue::{Costs, Effort};
 pub use registry::{Health, Registry};
 
 /// The cluster that a world holds.
@@ -48,6 +50,8 @@ pub struct Setup {
     pub latency_ns: u64,
     /// The longest that a sync takes, if the servers are durable.
     pub sync_ns: u64,
+    /// What the servers' work takes. Without it they take no time, and nothing queues.
+    pub costs: Option<Costs>,
 }
 
 impl Default for Setup {
@@ -71,6 +75,7 @@ impl Default for Setup {
             },
             latency_ns: 10 * MICROSECOND,
             sync_ns: 500 * MICROSECOND,
+            costs: None,
         }
     }
 }
@@ -95,6 +100,8 @@ pub enum Happening {
 
 enum Event {
     Arrive(Packet),
+    /// A site may be free for the next message in its queue.
+    Serve(SiteId),
     Timer(Peer),
     /// The first learns that its link to the site has opened or closed.
     Link(Peer, SiteId, Reach),
@@ -297,7 +304,7 @@ impl World {
                 (!matches!(packet.body, Body::Read(..))).then(|| self.host_of(packet.to))
             }
             Event::Timer(peer) | Event::Link(peer, ..) => Some(self.host_of(peer)),
-            Event::Answer(site, ..) | Event::Synced(site, ..) => {
+            Event::Serve(site) | Event::Answer(site, ..) | Event::Synced(site, ..) => {
                 Some(self.host_of(Peer::Site(site)))
             }
             Event::Alarm(host, _) => host,
@@ -316,7 +323,11 @@ impl World {
             }
         }
         match event {
-            Event::Arrive(packet) => self.deliver(packet),
+            Event::Arrive(packet) => match (self.setup.costs, packet.to, &packet.body) {
+                (Some(_), Peer::Site(site), Body::Message(_)) => self.enqueue(site, packet),
+                _ => self.deliver(packet),
+            },
+            Event::Serve(site) => self.serve(site),
             Event::Timer(peer) if *self.timer_ns(peer) > self.now_ns => {}
             Event::Timer(Peer::Site(site)) => self.round(site, |_| {}),
             Event::Timer(Peer::Client(client)) => self.with_client(client.0 as usize, |_| {}),

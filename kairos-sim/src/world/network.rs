@@ -137,6 +137,7 @@ impl World {
 
     pub(super) fn send(&mut self, packet: Packet) {
         self.count("packets");
+        let departure_ns = self.departure_ns(&packet);
         if self.network.filters.iter_mut().any(|holds| holds(&packet)) {
             return self.network.held.push(packet);
         }
@@ -147,19 +148,19 @@ impl World {
         }
         if self.chance(weather.duplication) {
             self.count("packets_repeated");
-            self.carry(packet.clone());
+            self.carry(departure_ns, packet.clone());
         }
-        self.carry(packet);
+        self.carry(departure_ns, packet);
     }
 
-    fn carry(&mut self, packet: Packet) {
+    fn carry(&mut self, departure_ns: u64, packet: Packet) {
         let weather = self.network.weather;
         let mut delay_ns = weather.latency_ns + self.rng.random_range(0..=weather.jitter_ns);
         if self.chance(weather.straggling) {
             self.count("packets_delayed");
             delay_ns += self.rng.random_range(0..=weather.straggle_ns);
         }
-        self.schedule(delay_ns, Event::Arrive(packet));
+        self.schedule(departure_ns + delay_ns, Event::Arrive(packet));
     }
 
     pub(super) fn chance(&mut self, share: f64) -> bool {

@@ -6,6 +6,7 @@ use kairos_core::server::{Config, Notice, Server, ShardStatus};
 use kairos_core::types::{ClientId, ShardId, SiteId, Timestamp};
 use rand::Rng;
 
+use super::queue::Queue;
 use super::{Body, Event, Host, ORIGIN, Packet, World};
 
 pub(super) struct Site {
@@ -13,6 +14,7 @@ pub(super) struct Site {
     server: Server,
     pub boot: u64,
     pub timer_ns: u64,
+    pub queue: Queue,
 }
 
 impl World {
@@ -43,6 +45,7 @@ impl World {
             server,
             boot,
             timer_ns: 0,
+            queue: Queue::default(),
         }
     }
 
@@ -55,6 +58,11 @@ impl World {
     pub fn server(&self, site: SiteId) -> Option<&Server> {
         let up = self.is_up(self.layout.locate(site).0);
         up.then(|| &self.sites[usize::from(site.0)].server)
+    }
+
+    /// A site's state, for changes that send nothing.
+    pub fn server_mut(&mut self, site: SiteId) -> &mut Server {
+        &mut self.sites[usize::from(site.0)].server
     }
 
     /// The state of each of a shard's replicas, unless it is dead.
