@@ -1,5 +1,7 @@
 //! The `kairos` program, run as users run it.
 
+mod access;
+mod bad_peers;
 mod bench;
 mod commands;
 mod disk;

@@ -1,3 +1,8 @@
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+use std::process::{Command, Stdio};
+
 use crate::harness::*;
 
 #[test]
@@ -39,4 +44,61 @@ fn the_loser_of_a_lost_update_is_told_of_a_conflict() {
     let outcomes = shells.map(|mut shell| shell.ask("commit"));
     assert_eq!(outcomes, ["committed", "conflict"]);
     assert_eq!(home.run("get n").ok(), "1");
+}
+
+/// Runs a command on a terminal. At each step it waits for some output, and then types.
+fn on_a_terminal(home: &Home, command: &str, steps: &[(&str, &str)]) -> String {
+    let mut script = Command::new("script");
+    script.args(["-qec", &format!("'{KAIROS}' {command}"), "/dev/null"]);
+    script
+        .env("XDG_STATE_HOME", home.path(""))
+        .env("TERM", "xterm");
+    let script = script.env_remove("KAIROS_CLUSTER").stdin(Stdio::piped());
+    let screen = home.path("screen");
+    let mut child = script
+        .stdout(File::create(&screen).unwrap())
+        .spawn()
+        .unwrap();
+    let (shown, mut seen) = (|| fs::read_to_string(&screen).unwrap(), 0);
+    for (awaited, typed) in steps {
+        eventually(awaited, || shown()[seen..].contains(awaited));
+        seen += shown()[seen..].find(awaited).unwrap() + awaited.len();
+        (child.stdin.as_ref().unwrap().write_all(typed.as_bytes())).unwrap();
+    }
+    eventually("the end", || child.try_wait().unwrap().is_some());
+    assert!(child.wait().unwrap().success());
+    shown()
+}
+
+#[test]
+fn a_terminal_gets_history_and_editing_and_no_raw_escapes() {
+    let home = Home::new();
+    let _up = home.up("--nodes 1");
+    let session = |typed| {
+        let steps = [("kairos> ", typed), ("ok\r\n", ""), ("kairos> ", "\x04")];
+        on_a_terminal(&home, "shell", &steps)
+    };
+    session("put k first\r");
+    // The up arrow, and two backspaces.
+    session("\x1b[A\x7f\x7fm\r");
+    assert_eq!(home.run("get k").ok(), "firm");
+    let history = home.path("kairos/history").metadata().unwrap();
+    assert_eq!(history.mode() & 0o77, 0);
+
+    home.feed("put k -", b"\x1b[2J").ok();
+    assert_eq!(on_a_terminal(&home, "get k", &[]).trim(), r#""\u001b[2J""#);
+}
+
+#[test]
+fn stats_show_the_cache_at_work() {
+    let home = Home::new();
+    let _up = home.up("--nodes 1");
+    home.run("put k v").ok();
+    let mut shell = home.spawn("shell");
+    eventually("a hit", || {
+        assert_eq!(shell.ask("get k"), "\"v\"");
+        let stats: serde_json::Value = serde_json::from_str(&shell.ask("stats")).unwrap();
+        assert!(stats["reads"].as_u64() > stats["hits"].as_u64());
+        stats["hits"] != 0 && stats["cache_keys"] == 1
+    });
 }
