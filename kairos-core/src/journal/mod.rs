@@ -5,6 +5,8 @@
 //! Entries go on being recorded between the snapshot's parts. `docs/durability.md` has the format.
 
 mod file;
+#[cfg(test)]
+mod tests;
 
 use serde::{Deserialize, Serialize};
 
