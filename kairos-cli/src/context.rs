@@ -26,7 +26,7 @@ pub enum Answer {
 #[derive(Args)]
 #[command(next_help_heading = "Common options")]
 pub struct Context {
-    /// A cluster file or any node's HOST:PORT [default: the cluster of a bare `kairos up`]
+    /// A cluster file, its folder, or any node's HOST:PORT [default: the cluster of a bare `kairos up`]
     #[arg(long, global = true, env = "KAIROS_CLUSTER", hide_env_values = true)]
     cluster: Option<OsString>,
     /// Print one JSON object

@@ -18,7 +18,7 @@ pub struct Flags {
     #[arg(required = true, value_name = "HOST", value_delimiter = ',')]
     hosts: Vec<String>,
     /// The file to write, with any secrets that it needs beside it; - prints it and writes nothing
-    #[arg(long, default_value = CLUSTER_FILE)]
+    #[arg(long, value_name = "FILE", default_value = CLUSTER_FILE)]
     out: PathBuf,
 }
 

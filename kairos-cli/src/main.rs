@@ -59,7 +59,7 @@ enum Command {
     Del(keys::Key),
     /// Run transactions interactively, or from standard input
     Shell(context::ClientFlags),
-    /// Show the nodes, shards and validators
+    /// Show the nodes, the shards and their lags, and the hottest keys
     Status,
     /// Write every key as JSON Lines, as of one instant
     Dump(dump::Flags),

@@ -20,7 +20,7 @@ pub struct Flags {
     /// The cluster's folder, which is reused if it holds one [default: ~/.local/state/kairos]
     #[arg(long)]
     dir: Option<PathBuf>,
-    /// Serve metrics and health on loopback: on free ports, or a node each from PORT up
+    /// Serve /metrics and /health on loopback, with n1 on PORT, n2 on the next and so on [default PORT: free ones]
     #[arg(long, value_name = "PORT", num_args = 0..=1, default_missing_value = "0")]
     metrics: Option<u16>,
     #[command(flatten)]

@@ -42,9 +42,11 @@ pub struct Stats {
     pub fabric_reads: u64,
     /// Messages sent.
     pub fabric_sends: u64,
-    /// Batches handed to the fabric.
+    /// Batches handed to the fabric. For Kairos's own benchmarks, and not promised.
+    #[doc(hidden)]
     pub doorbells: u64,
-    /// Completions taken from the fabric.
+    /// Completions taken from the fabric. For Kairos's own benchmarks, and not promised.
+    #[doc(hidden)]
     pub completions: u64,
     /// Bytes sent.
     pub bytes_sent: u64,

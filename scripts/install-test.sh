@@ -1,0 +1,147 @@
+#!/usr/bin/env bash
+# Tests each way of installing Kairos, from outside the checkout. It installs nothing on this host
+# but missing tools: the package is unpacked into a temporary folder.
+#
+# The full form makes two release builds of the last commit. --quick builds nothing: it packages
+# target/debug/kairos, and only resolves the dependencies of the other builds.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+# shellcheck source=scripts/lib/packages.sh
+source scripts/lib/packages.sh
+# shellcheck source=scripts/lib/toolchain.sh
+source scripts/lib/toolchain.sh
+
+case $* in
+  --quick) quick=true ;;
+  '') quick=false ;;
+  *) echo "usage: install-test.sh [--quick]" >&2 && exit 2 ;;
+esac
+
+if ! need_rust || ! install_packages dpkg-dev binutils git jq; then
+  echo "skipped: this needs Rust, and Debian's or Ubuntu's packaging tools" >&2
+  exit 77
+fi
+
+root=$PWD work=$(mktemp -d) skipped=false
+built=$(realpath -m "${KAIROS_BUILD:-target/debug}/kairos")
+finish() {
+  [[ -z ${cluster:-} ]] || kill "$cluster" 2>/dev/null || true
+  wait
+  rm -rf "$work"
+}
+trap finish EXIT
+trap 'exit 130' INT TERM
+cd "$work"
+unset KAIROS_CLUSTER
+export XDG_STATE_HOME=$work CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$work/target}
+
+fail() {
+  echo "FAILED: $*" >&2
+  exit 1
+}
+
+benchmarks() {
+  "$1" bench ycsb --keys 1k --duration 200ms --json | jq -e '.committed_per_s > 0' >/dev/null ||
+    fail "$1 does not run the benchmark"
+}
+
+# start LINE COMMAND...: runs it as $cluster, until it prints a line that matches.
+start() {
+  local deadline=$((SECONDS + 60))
+  : >log
+  "${@:2}" >>log 2>&1 &
+  cluster=$!
+  until grep -q "$1" log; do
+    if ((SECONDS > deadline)) || ! kill -0 "$cluster"; then fail "${*:2}: $(<log)"; fi
+    sleep 0.1
+  done
+}
+
+stop() {
+  kill "$cluster"
+  wait "$cluster" || fail "SIGTERM gave status $?"
+  cluster=
+}
+
+# packages PROGRAM
+packages() {
+  local package unit=unpacked/lib/systemd/system/kairos@.service command
+  package=$("$root/scripts/deb.sh" --kairos "$1" --out "$work")
+  [[ $(dpkg-deb --field "$package" Depends) == *libc6* ]] || fail "the package names no C library"
+  dpkg-deb --extract "$package" unpacked
+  benchmarks unpacked/usr/bin/kairos
+  bash -n unpacked/usr/share/bash-completion/completions/kairos
+  echo "ok: the package's program runs"
+
+  grep -qx LimitMEMLOCK=infinity $unit || fail "the unit leaves the memlock limit"
+  sed -E "s,/(usr/bin|etc)/kairos,$work/unpacked&,g" $unit >kairos@.service
+  if have systemd-analyze; then
+    # It only warns of a key that it does not know.
+    systemd-analyze verify ./kairos@node1.service >verdict 2>&1 || fail "$(<verdict)"
+    ! grep kairos verdict || fail "systemd finds fault with the unit"
+    systemd-sysusers --root "$work/unpacked"
+    grep -q '^kairos:' unpacked/etc/passwd || fail "the unit's user is not made"
+  else
+    echo "skipped: checking the unit, since systemd is not installed" >&2
+    skipped=true
+  fi
+  # `up` finds a free port, for the unit's own command to use.
+  start ^ready unpacked/usr/bin/kairos up --nodes 1 --dir unpacked/etc/kairos
+  stop
+  read -ra command < <(sed -n 's/%i/n1/; s/^ExecStart=//p' kairos@.service)
+  start listening "${command[@]}"
+  unpacked/usr/bin/kairos bootstrap --cluster unpacked/etc/kairos
+  stop
+  echo "ok: the unit's command runs a node, and SIGTERM stops it"
+}
+
+# needs_verbs_tools ARGUMENT...: whether that build of a package has cmake or bindgen in it.
+needs_verbs_tools() {
+  cargo tree --locked --manifest-path "$root/Cargo.toml" --edges normal,build --prefix none "$@" >crates ||
+    fail "cannot resolve $*"
+  grep -qE '^(cmake|bindgen|clang-sys) ' crates
+}
+
+for package in kairos-cli kairos-client; do
+  needs_verbs_tools --package $package || fail "the search for cmake and bindgen is blind"
+  ! needs_verbs_tools --package $package --no-default-features ||
+    fail "$package needs cmake or libclang even with --no-default-features"
+done
+echo "ok: --no-default-features depends on neither cmake nor bindgen"
+
+if $quick; then
+  [[ -x $built ]] || fail "$built is missing; run cargo build --workspace"
+  packages "$built"
+else
+  need_verbs_tools
+  git clone --quiet "$root" repository
+  git -C repository checkout --quiet -B tested
+  url=file://$work/repository
+
+  cargo install --locked --git "$url" --root with-verbs kairos-cli
+  benchmarks with-verbs/bin/kairos
+  echo "ok: cargo install"
+  packages with-verbs/bin/kairos
+
+  # Any use of cmake or libclang now fails, and nothing that was built with them is left.
+  rm -rf "$CARGO_TARGET_DIR"/release/{build,.fingerprint}/{rdma-mummy,clang}-sys-*
+  export CMAKE=false LIBCLANG_PATH=$work/nowhere
+  cargo install --locked --git "$url" --root without-verbs --no-default-features kairos-cli
+  benchmarks without-verbs/bin/kairos
+  echo "ok: cargo install --no-default-features"
+
+  cargo new --quiet --vcs none application
+  echo "kairos-client = { git = \"$url\", default-features = false }" >>application/Cargo.toml
+  cat >application/src/main.rs <<'RUST'
+fn main() -> kairos_client::Result<()> {
+    kairos_client::Client::connect("cluster")?.put("greeting", "hello")
+}
+RUST
+  cargo build --release --manifest-path application/Cargo.toml
+  start ^ready with-verbs/bin/kairos up --dir cluster
+  "$CARGO_TARGET_DIR/release/application"
+  [[ $(without-verbs/bin/kairos get greeting --cluster cluster) == hello ]] || fail "the write is lost"
+  stop
+  echo "ok: a project depends on kairos-client by git URL"
+fi
+! $skipped || exit 77
