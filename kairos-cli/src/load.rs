@@ -131,7 +131,17 @@ fn parse(line: &[u8]) -> Result<Option<(Vec<u8>, Vec<u8>)>> {
         line.trim_ascii_start().starts_with(b"{"),
         r#"a record is one JSON object, as in {{"key":"k","value":"v"}}"#
     );
-    let record: Record = serde_json::from_slice(line.trim_ascii_end()).map_err(|cause| {
+    let line = str::from_utf8(line.trim_ascii_end()).map_err(|cause| {
+        anyhow!(
+            "byte {} is not UTF-8; convert the file with `iconv`, or give binary data as \
+             \"key_base64\" or \"value_base64\"",
+            cause.valid_up_to() + 1
+        )
+    })?;
+    let record: Record = serde_json::from_str(line).map_err(|cause| {
+        if line.contains("}\r{") {
+            return anyhow!("its lines end in a bare CR; convert them with `tr '\\r' '\\n'`");
+        }
         // Its own count of lines would contradict ours.
         anyhow!(cause.to_string().replace(" at line 1 column", " at column"))
     })?;

@@ -62,7 +62,7 @@ pub fn run(context: &Context) -> Result<Answer> {
 }
 
 /// What a node that has no link would use for its first.
-fn unlinked_fabric(cluster: &Cluster) -> String {
+pub fn unlinked_fabric(cluster: &Cluster) -> String {
     match cluster.fabric {
         FabricChoice::Auto if cluster.is_one_host() => FabricChoice::Shm.to_string(),
         choice => choice.to_string(),

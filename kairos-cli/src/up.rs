@@ -12,6 +12,7 @@ use serde_json::json;
 
 use crate::context::{self, Answer, Context};
 use crate::logging;
+use crate::status::unlinked_fabric;
 
 const WATCH_EVERY: Duration = Duration::from_millis(100);
 
@@ -95,7 +96,7 @@ pub fn run(context: &Context, flags: &Flags, logging: &logging::Flags) -> Result
         return Ok(Answer::Yes);
     };
     let (cluster, file) = (&fleet.cluster, fleet.file.display().to_string());
-    let fabric = (overview.nodes[0].fabric.clone()).unwrap_or(cluster.fabric.to_string());
+    let fabric = (overview.nodes[0].fabric.clone()).unwrap_or_else(|| unlinked_fabric(cluster));
     context.print(&json!({ "ready": true, "cluster": file, "status": overview }), || {
         format!(
             "ready: nodes {}, shards {}, replicas {}, fabric {fabric}, durability {}, cluster {file}",

@@ -9,7 +9,7 @@ use kairos_cluster::Cluster;
 use kairos_core::types::{SiteId, Timestamp};
 use kairos_core::wire::{Bytes, Get, Request, encode};
 use kairos_host::{Contact, Hello};
-use kairos_rdma::{Event, Fabric, Lane, Link, Links, Role};
+use kairos_rdma::{BACKLOG_MAX_BYTES, Event, Fabric, Lane, Link, Links, Role};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::harness::*;
@@ -160,7 +160,7 @@ fn a_client_that_asks_for_gigabytes_and_never_reads_is_held_back() {
             patient.send(link, Lane::Message, &get(b"k", Timestamp(at_least)));
             eventually("an answer", || patient.poll(|_| {}) > 0);
         }
-        scene.assert_unharmed(256);
+        scene.assert_unharmed((BACKLOG_MAX_BYTES >> 20) as u64 + 128);
     }
 }
 

@@ -77,3 +77,23 @@ fn completions_know_the_commands() {
     let script = Home::new().run("completions bash").ok();
     assert!(script.contains("--read-gap"));
 }
+
+#[test]
+fn an_error_is_status_2_and_with_json_one_object() {
+    let home = Home::new();
+    home.run("get").fails_with("<KEY>");
+    home.run("lease --read-gap 5").fails_with("not a duration");
+    for command in [
+        "get k",
+        "status",
+        "dump",
+        "shell",
+        "bootstrap",
+        "node --name a",
+    ] {
+        let ran = home.run(&format!("{command} --json"));
+        let report: serde_json::Value = serde_json::from_slice(&ran.out).unwrap();
+        assert!(report["error"].as_str().unwrap().contains("kairos up"));
+        ran.fails_with("kairos up");
+    }
+}

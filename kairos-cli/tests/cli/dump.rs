@@ -47,6 +47,7 @@ fn load_takes_a_mark_crlf_and_blank_lines_and_names_a_bad_line() {
         (r#"{"key":"k"}"#, "line 3: a record needs exactly one of"),
         (r#"{"key":"k","value":1}"#, "line 3: invalid type"),
         (r#"{"key":"k","val"#, "line 3: EOF"),
+        (&format!("{a}\r{a}"), "line 3: its lines end in a bare CR"),
         (r#"{"key":"","value":"v"}"#, "line 3: the key is empty"),
         (r#"{"key_base64":"!","value":"v"}"#, "line 3: key_base64"),
         (
@@ -57,6 +58,8 @@ fn load_takes_a_mark_crlf_and_blank_lines_and_names_a_bad_line() {
         std::fs::write(home.path("f"), format!("{b}\n\n{bad}\n")).unwrap();
         home.run("load f").fails_with(cause);
     }
+    home.feed("load -", b"{\"key\":\"\xe9\",\"value\":\"\"}")
+        .fails_with("line 1: byte 9 is not UTF-8");
     assert_eq!(home.run("get é").code, 1);
     let input = format!("\u{feff}{a}\r\n\r\n  \n{b}");
     home.feed("load -", input.as_bytes()).ok();
