@@ -97,7 +97,8 @@ ycsb() {
 count_reads() {
   ./kairos bench latency --fabric verbs --keys 300 --no-load --samples 300 --duration 100ms --json \
     >latency.json 2>latency.log || fail "bench latency"
-  expect latency.json '.get_remembered | .count == 300 and .reads >= 1 and .reads_p99 == 1'
+  # Two keys can share a place in the table of addresses, and then neither is remembered.
+  expect latency.json '.get_remembered | .count == 300 and .reads >= 1 and .reads < 1.1'
   expect latency.json '.get_first | .count == 300 and .reads_p99 == 2'
   passed "a GET is one READ if its address is remembered, and otherwise two"
 }
