@@ -49,7 +49,7 @@ fn round(server: &mut Server, number: u64) -> Vec<Batch> {
             attempt: number,
         },
         participants: IdSet::default(),
-        writes: writes.fill([Write::new(&key, (number % 4 > 0).then_some(b"value"))]),
+        writes: writes.fill([Write::new(&key, (number % 4 < 3).then_some(b"value"))]),
     };
     encode(&decide, &mut request);
     server.handle(Peer::Client(ClientId(1)), &request).unwrap();
