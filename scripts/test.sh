@@ -16,7 +16,7 @@ for stage in "${stages[@]}"; do
     cat >&2 <<'USAGE'
 usage: test.sh [STAGE...]
 
-  lint    rustfmt, shellcheck, and clippy with warnings denied
+  lint    rustfmt, shellcheck, and clippy and rustdoc with warnings denied
   unit    every Rust test, with the simulator's quick slice and real processes
   hosts   partitions between network namespaces, the ssh script, and installing
   lab     verbs and PTP in emulated guests
@@ -61,7 +61,7 @@ prepare() {
 }
 
 shell_scripts() {
-  find scripts -name '*.sh' -print0 | xargs -0 shellcheck --external-sources .ci/run
+  find scripts -name '*.sh' -print0 | xargs -0 shellcheck --external-sources .ci/run deploy/debian/*
 }
 
 unset KAIROS_CLUSTER KAIROS_BUILD CARGO_TARGET_DIR
@@ -73,6 +73,7 @@ if check "install the tools" prepare; then
     check rustfmt cargo fmt --all --check
     check shellcheck shell_scripts
     check clippy cargo clippy --locked --workspace --all-targets -- -D warnings
+    check rustdoc env RUSTDOCFLAGS='-D warnings' cargo doc --locked --workspace --no-deps
   fi
   if [[ ${stages[*]} != lint ]] && check build cargo test --locked --workspace --no-run; then
     if wants unit; then
