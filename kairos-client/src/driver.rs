@@ -5,7 +5,7 @@
 //! async task has waited too long to spin, or when nobody has polled for a while.
 
 use std::cell::RefCell;
-use std::sync::{Arc, MutexGuard};
+use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::Duration;
@@ -15,6 +15,7 @@ use kairos_rdma::Idler;
 
 use crate::dialer;
 use crate::engine::{Engine, Shared};
+use crate::locked::Locked;
 
 /// How often the background thread checks that someone is polling, while the client is in use.
 const WATCH_EVERY: Duration = Duration::from_millis(10);
@@ -50,6 +51,8 @@ pub(crate) struct Waiters {
     /// By transaction.
     wakers: Vec<Option<Waker>>,
     waiting: usize,
+    /// To be woken once the lock is released.
+    pub due: Vec<Waker>,
     driver: Driver,
     /// Someone may be asleep, with a timeout that knows nothing of later steps.
     asleep: bool,
@@ -63,7 +66,11 @@ impl Waiters {
         if self.wakers.len() <= txn.index() {
             self.wakers.resize(txn.index() + 1, None);
         }
-        self.waiting += usize::from(self.wakers[txn.index()].replace(waker.clone()).is_none());
+        match &mut self.wakers[txn.index()] {
+            Some(old) if old.will_wake(waker) => {}
+            Some(old) => self.due.push(std::mem::replace(old, waker.clone())),
+            vacant => (*vacant, self.waiting) = (Some(waker.clone()), self.waiting + 1),
+        }
     }
 
     fn take(&mut self, at: usize) -> Option<Waker> {
@@ -73,8 +80,12 @@ impl Waiters {
     }
 
     pub fn wake(&mut self, txn: Handle) {
-        if let Some(waker) = self.take(txn.index()) {
-            waker.wake();
+        self.wake_at(txn.index());
+    }
+
+    fn wake_at(&mut self, at: usize) {
+        if let Some(waker) = self.take(at) {
+            self.due.push(waker);
         }
     }
 
@@ -84,11 +95,11 @@ impl Waiters {
         if self.driver == Driver::Task(txn) {
             self.driver = Driver::Nobody;
         }
-        if self.driver == Driver::Nobody && self.waiting > 0 {
-            let next = self.wakers.iter().position(Option::is_some);
-            next.and_then(|at| self.take(at))
-                .into_iter()
-                .for_each(Waker::wake);
+        if self.driver == Driver::Nobody
+            && self.waiting > 0
+            && let Some(next) = self.wakers.iter().position(Option::is_some)
+        {
+            self.wake_at(next);
         }
     }
 
@@ -112,7 +123,7 @@ impl Shared {
     }
 
     /// Sleeps until something arrives or a timer is due, unless there is work already.
-    fn sleep<'a>(&'a self, mut engine: MutexGuard<'a, Engine>) -> MutexGuard<'a, Engine> {
+    fn sleep<'a>(&'a self, mut engine: Locked<'a>) -> Locked<'a> {
         if !engine.links.arm() {
             return engine;
         }
@@ -127,11 +138,7 @@ impl Shared {
     }
 
     /// Blocks until the step that `txn` has just started is over.
-    pub fn wait<'a>(
-        &'a self,
-        mut engine: MutexGuard<'a, Engine>,
-        txn: Handle,
-    ) -> MutexGuard<'a, Engine> {
+    pub fn wait<'a>(&'a self, mut engine: Locked<'a>, txn: Handle) -> Locked<'a> {
         let is_over = |engine: &Engine| engine.coordinator.poll(txn).is_some();
         if is_over(&engine) {
             return engine;
@@ -164,30 +171,33 @@ impl Shared {
         engine
     }
 
-    /// Begins to wait, without blocking, for the step that `txn` has just started. Its messages
-    /// stay queued until the next turn, so that those of many tasks leave together.
+    /// Begins to wait, without blocking, for the step that `txn` has just started. Its reads and
+    /// messages stay queued until the next turn, so that those of many tasks are made together.
     pub fn begin_wait(&self, engine: &mut Engine, txn: Handle) {
         if engine.coordinator.poll(txn).is_some() {
             return;
         }
         self.interrupt_sleep(engine);
-        engine.pump();
         idle(true);
-        match engine.waiters.driver {
-            Driver::Thread | Driver::Task(_) => {}
-            _ if engine.coordinator.poll(txn).is_some() => _ = engine.turn(),
-            _ => engine.waiters.driver = Driver::Nobody,
+        if matches!(engine.waiters.driver, Driver::Thread | Driver::Task(_)) {
+            return;
+        }
+        engine.pump();
+        if engine.coordinator.poll(txn).is_some() {
+            engine.turn();
+        } else {
+            engine.waiters.driver = Driver::Nobody;
         }
     }
 
     /// Polls for the end of a step. `first` is true just after [`Shared::begin_wait`].
     pub fn poll_wait<'a>(
         &'a self,
-        mut engine: MutexGuard<'a, Engine>,
+        mut engine: Locked<'a>,
         txn: Handle,
         first: bool,
         cx: &Context<'_>,
-    ) -> Poll<MutexGuard<'a, Engine>> {
+    ) -> Poll<Locked<'a>> {
         let is_over = |engine: &Engine| engine.coordinator.poll(txn).is_some();
         let driver = engine.waiters.driver;
         let drives = driver == Driver::Nobody || driver == Driver::Task(txn);

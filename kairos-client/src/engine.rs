@@ -1,6 +1,6 @@
 //! The coordinator and its links, which one thread at a time drives.
 
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 
 use kairos_cluster::Cluster;
 use kairos_core::client::{Awaited, Config, Coordinator, Failure, MemoryRead, Reach};
@@ -14,9 +14,12 @@ use kairos_rdma::{Event, Fabric, Lane, Link, LinkId, Links, READ_MAX_BYTES, Slee
 use crate::Error;
 use crate::dialer::Remote;
 use crate::driver::Waiters;
+use crate::locked::Locked;
 
 /// After a partition, TCP may wait minutes to retransmit, and a new connection does not.
 const TCP_SILENCE_MAX_NS: u64 = 3 * SECOND;
+
+const READS_AHEAD: usize = 6;
 
 /// What a client's threads share.
 pub(crate) struct Shared {
@@ -47,8 +50,8 @@ impl Shared {
         }
     }
 
-    pub fn lock(&self) -> MutexGuard<'_, Engine> {
-        self.engine.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn lock(&self) -> Locked<'_> {
+        Locked::new(&self.engine)
     }
 }
 
@@ -157,15 +160,17 @@ impl Engine {
 
     fn read_memory(&mut self) {
         let link = |read: &MemoryRead| self.by_site[usize::from(read.site.0)];
-        // The cache misses of all the reads overlap.
-        for read in &self.reads {
-            if let Some(mapping) =
-                link(read).and_then(|id| self.links.mapping(id, read.region.into()))
-            {
-                mapping.prefetch(read.offset, read.len);
+        let mut prefetched = 0;
+        for (at, read) in self.reads.iter().enumerate() {
+            // The cache misses of the next few reads overlap with this one.
+            let end = self.reads.len().min(at + READS_AHEAD);
+            for next in &self.reads[prefetched..end] {
+                let region = next.region.into();
+                if let Some(mapping) = link(next).and_then(|id| self.links.mapping(id, region)) {
+                    mapping.prefetch(next.offset, next.len);
+                }
             }
-        }
-        for read in &self.reads {
+            prefetched = end;
             let MemoryRead {
                 offset, len, token, ..
             } = *read;
@@ -241,7 +246,10 @@ impl Engine {
     /// Says what went wrong, in the names that the operator knows.
     pub fn explain(&self, failure: Failure) -> Error {
         let layout = self.coordinator.layout();
-        let shard = |shard: ShardId| self.describe(layout.replicas(shard));
+        let shard = |shard: ShardId| match layout.shards().any(|known| known == shard) {
+            true => self.describe(layout.replicas(shard)),
+            false => "the cluster was bootstrapped anew".into(),
+        };
         match failure {
             Failure::Conflict => Error::Conflict,
             Failure::Restarted => Error::Restarted,

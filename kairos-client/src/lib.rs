@@ -34,6 +34,7 @@ mod driver;
 mod engine;
 mod error;
 mod future;
+mod locked;
 mod report;
 mod session;
 mod transaction;

@@ -1,12 +1,12 @@
 //! What the blocking and the async transaction have in common.
 
 use std::future::poll_fn;
-use std::sync::MutexGuard;
 use std::time::Duration;
 
 use kairos_core::client::{Coordinator, Failure, Handle};
 
 use crate::engine::Engine;
+use crate::locked::Locked;
 use crate::{Client, Commit, Error, Result, Value};
 
 /// An open transaction. Dropping it aborts it, unless its commit is already out.
@@ -107,7 +107,7 @@ impl Session {
         written.map_err(|failure| engine.explain(failure))
     }
 
-    fn start(&self, step: &impl Step) -> Result<MutexGuard<'_, Engine>> {
+    fn start(&self, step: &impl Step) -> Result<Locked<'_>> {
         let mut engine = self.client.shared().lock();
         engine.set_time();
         match step.start(&mut engine.coordinator, self.txn) {

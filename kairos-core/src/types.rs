@@ -12,6 +12,28 @@ pub const MILLISECOND: u64 = 1_000_000;
 /// A second, in nanoseconds.
 pub const SECOND: u64 = 1_000_000_000;
 
+/// Encodes a number as its eight bytes, least significant first. Postcard copies a float's bytes
+/// in one move, and an array's one by one.
+mod word {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    #[inline]
+    pub fn serialize<S: Serializer>(word: &u64, serializer: S) -> Result<S::Ok, S::Error> {
+        match serializer.is_human_readable() {
+            true => word.to_le_bytes().serialize(serializer),
+            false => serializer.serialize_f64(f64::from_bits(*word)),
+        }
+    }
+
+    #[inline]
+    pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u64, D::Error> {
+        match deserializer.is_human_readable() {
+            true => Deserialize::deserialize(deserializer).map(u64::from_le_bytes),
+            false => f64::deserialize(deserializer).map(f64::to_bits),
+        }
+    }
+}
+
 macro_rules! number {
     ($(#[$doc:meta])* $name:ident($(#[$field:meta])* $inner:ty)) => {
         $(#[$doc])*
@@ -29,11 +51,11 @@ macro_rules! number {
 
 number! {
     /// Nanoseconds on the cluster's timescale. Arithmetic saturates, since peers choose these.
-    Timestamp(#[serde(with = "postcard::fixint::le")] u64)
+    Timestamp(#[serde(with = "word")] u64)
 }
 number! {
     /// A key's hash under the cluster's seed. It picks the key's shard, validator and bucket.
-    KeyHash(#[serde(with = "postcard::fixint::le")] u64)
+    KeyHash(#[serde(with = "word")] u64)
 }
 number! {
     /// A shard.
@@ -92,7 +114,7 @@ pub struct TxnId {
     /// The commit timestamp. It comes first so that attempts sort by it.
     pub ts: Timestamp,
     /// The coordinator's random identity.
-    #[serde(with = "postcard::fixint::le")]
+    #[serde(with = "word")]
     pub client: u64,
     /// Unique among that coordinator's attempts.
     pub attempt: u64,
@@ -178,4 +200,28 @@ impl Now {
 /// Spreads the bits of `value` over the whole word.
 pub(crate) fn scramble(value: u64) -> u64 {
     xxhash_rust::xxh3::xxh3_64(&value.to_le_bytes())
+}
+
+/// Starts loading the cache line of `value`, so that the misses of several keys overlap.
+#[inline]
+pub(crate) fn prefetch<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    safe_arch::prefetch_t0(value);
+    let _ = value;
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::{decode, encode};
+
+    #[test]
+    fn a_timestamp_is_its_eight_bytes_even_if_they_spell_a_signalling_nan() {
+        for ns in [0, 1, 0x7ff0_0000_0000_0001, 1 << 63, u64::MAX] {
+            let mut bytes = Vec::new();
+            encode(&Timestamp(ns), &mut bytes);
+            assert_eq!(bytes, ns.to_le_bytes());
+            assert_eq!(decode(&bytes), Ok(Timestamp(ns)));
+        }
+    }
 }

@@ -8,7 +8,7 @@ use nohash_hasher::IntMap;
 
 use crate::limits::PATIENCE_NS;
 use crate::rules::{Rule, enforced};
-use crate::types::{KeyHash, Timestamp, TxnId};
+use crate::types::{KeyHash, Timestamp, TxnId, prefetch};
 use crate::wire::{Doubt, List, ListBuffer, Read, Validate, Verdict};
 
 const WAYS: usize = 7;
@@ -103,6 +103,11 @@ impl Validator {
     /// Judges an attempt whose timestamp is under the ceiling.
     pub fn validate<'a>(&mut self, request: &Validate<'_>, out: &'a mut ListBuffer) -> Verdict<'a> {
         let ts = request.txn.ts;
+        for read in request.reads.iter() {
+            let set = &self.sets[self.set_of(read.hash)];
+            prefetch(set);
+            prefetch(&set.writes[WAYS - 1]);
+        }
         let doubts = out.fill(request.reads.iter().filter_map(|read| self.doubt(read)));
         let above = request
             .writes

@@ -2,8 +2,8 @@
 
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
-use rand_distr::Zipf;
 
+use super::zipf::Zipf;
 use super::{Mix, Workload, renumber};
 use crate::Result;
 
@@ -55,7 +55,7 @@ pub struct Generator {
     workload: Workload,
     rng: SmallRng,
     /// For transactions that only read, and for those that write.
-    ranks: [Zipf<f64>; 2],
+    ranks: [Zipf; 2],
     stream: u64,
     streams: u64,
     inserted: u64,
@@ -66,7 +66,7 @@ impl Generator {
     pub fn new(workload: &Workload, seed: u64, stream: usize, streams: usize) -> Result<Self> {
         assert!(stream < streams);
         workload.check()?;
-        let zipf = |exponent| Zipf::new(workload.keys as f64, exponent).expect("it was checked");
+        let zipf = |exponent| Zipf::new(workload.keys, exponent);
         Ok(Self {
             workload: workload.clone(),
             rng: SmallRng::seed_from_u64(seed ^ (stream as u64).rotate_right(20)),
@@ -122,12 +122,11 @@ impl Generator {
     }
 
     fn draw_other(&mut self, kind: Kind, taken: &[u64]) -> u64 {
-        let (zipf, keys) = (self.ranks[usize::from(kind.writes())], self.workload.keys);
+        let (zipf, keys) = (&self.ranks[usize::from(kind.writes())], self.workload.keys);
         let (mut rank, mut draws) = (0, 0);
         loop {
             rank = match draws < REDRAWS_MAX {
-                // Rounding can carry a sample just past the last rank.
-                true => (self.rng.sample(zipf) as u64).min(keys) - 1,
+                true => self.rng.sample(zipf),
                 false => (rank + 1) % keys,
             };
             let number = self.ranked(rank);

@@ -5,6 +5,7 @@ mod properties;
 #[cfg(test)]
 mod tests;
 mod ycsb;
+mod zipf;
 
 use kairos_core::limits::{KEY_MAX_BYTES, TXN_MAX_BYTES, TXN_MAX_KEYS, VALUE_MAX_BYTES};
 use rand::rngs::SmallRng;

@@ -1,3 +1,7 @@
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
+
 use futures_executor::block_on;
 use futures_util::FutureExt;
 use futures_util::future::try_join_all;
@@ -85,4 +89,27 @@ fn a_future_that_is_dropped_or_neglected_holds_nobody_up() {
         );
         block_on(tx.commit()).unwrap();
     });
+}
+
+/// An executor that asks for the client's lock from within every wake-up.
+struct Inline(Client, std::thread::Thread);
+
+impl Wake for Inline {
+    fn wake(self: Arc<Self>) {
+        self.0.stats();
+        self.1.unpark();
+    }
+}
+
+#[test]
+fn a_waker_may_use_the_client() {
+    let setup = Setup::new(1, |_| {});
+    let client = setup.client();
+    let waker = Waker::from(Arc::new(Inline(client.clone(), std::thread::current())));
+    let all = keys(8).into_iter();
+    let mut all = pin!(try_join_all(all.map(|key| increment(client.clone(), key))));
+    while (all.as_mut().poll(&mut Context::from_waker(&waker))).is_pending() {
+        std::thread::park();
+    }
+    assert_eq!(number(client.get("key7").unwrap()), 1);
 }

@@ -104,6 +104,7 @@ impl Shard {
                 if let Some(known) = self.ledger.outcome(txn) {
                     return Ok(Applied::Decided(txn, known));
                 }
+                self.store.prefetch(writes);
                 self.ledger.decide(txn, true, participants);
                 (writes.iter()).try_for_each(|write| self.store.write(write, txn.ts, None))?;
                 return Ok(Applied::Committed(txn));
@@ -137,6 +138,7 @@ impl Shard {
         if txn.ts <= self.ledger.closed {
             return false;
         }
+        self.store.prefetch(writes);
         self.reserve(writes);
         let mut buffer = self.spares.pop().unwrap_or_default();
         buffer.extend_from_slice(writes.as_bytes());

@@ -6,7 +6,7 @@
 //! freed, not inside another key's value, and not against the watermark of another replica.
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
@@ -49,7 +49,7 @@ impl Geometry {
     }
 
     fn checksum(self, offset: usize, block: &[u8]) -> [u8; 8] {
-        (xxh3_64(&block[CHECKED_FROM..]) ^ self.stamp(offset)).to_le_bytes()
+        (XxHash3_64::oneshot(&block[CHECKED_FROM..]) ^ self.stamp(offset)).to_le_bytes()
     }
 
     pub(super) fn seal(self, offset: usize, block: &mut [u8]) {

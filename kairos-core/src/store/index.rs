@@ -6,7 +6,13 @@ use super::format::{BUCKET_BYTES, BUCKET_SLOTS, Bucket, Pointer, Record, piece_h
 use super::heap::{Eviction, Exhausted};
 use super::{BUCKET_LOAD, Store};
 use crate::layout::hash_key;
-use crate::types::{KeyHash, Timestamp};
+use crate::types::{KeyHash, Timestamp, prefetch};
+use crate::wire::{List, Write};
+
+const CACHE_LINE_BYTES: usize = 64;
+/// Loading more than this ahead would push out what was loaded first.
+const PREFETCH_KEYS_MAX: usize = 8;
+const PREFETCH_RECORD_BYTES: usize = 2 << 10;
 
 impl Store {
     pub(super) fn bucket(&self, offset: usize) -> &Bucket {
@@ -42,6 +48,26 @@ impl Store {
                 let record = self.record(pointer.offset());
                 record.key == key && usize::from(record.header.piece) == piece
             })
+    }
+
+    /// Starts loading the buckets and records that `writes` will change, so that the misses overlap.
+    pub(crate) fn prefetch<'a>(&self, writes: List<'a, Write<'a>>) {
+        let load = |offset: usize, len: usize| {
+            let lines = self.memory[offset..][..len].iter();
+            lines.step_by(CACHE_LINE_BYTES).for_each(prefetch);
+        };
+        let mut hashes = [None; PREFETCH_KEYS_MAX];
+        for (slot, write) in hashes.iter_mut().zip(writes.iter()) {
+            let hash = *slot.insert(self.hash(write.key()));
+            load(self.geometry.bucket_offset(hash), BUCKET_BYTES);
+        }
+        for hash in hashes.into_iter().flatten() {
+            let mut pointers = self.pointers(self.geometry.bucket_offset(hash));
+            if let Some(pointer) = pointers.find(|pointer| pointer.may_lead_to(hash)) {
+                let len = pointer.slot_bytes().min(PREFETCH_RECORD_BYTES);
+                load(pointer.offset(), len);
+            }
+        }
     }
 
     /// The hash under which the record at `offset` is indexed.

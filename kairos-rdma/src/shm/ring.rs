@@ -109,6 +109,12 @@ impl Rings {
 
     #[inline]
     pub fn available(&self) -> Result<usize, LinkError> {
+        // The miss on a new message then overlaps the miss on the word that announces it.
+        let ring = HEADER_BYTES + (1 - self.ours) * self.capacity;
+        for ahead in [0, 64, 128] {
+            let at = (self.consumed as usize + ahead) & (self.capacity - 1);
+            self.memory.prefetch(ring + at);
+        }
         let len = self
             .their(Word::Written)
             .load(Ordering::Acquire)
