@@ -140,11 +140,10 @@ impl Shared {
     /// Blocks until the step that `txn` has just started is over.
     pub fn wait<'a>(&'a self, mut engine: Locked<'a>, txn: Handle) -> Locked<'a> {
         let is_over = |engine: &Engine| engine.coordinator.poll(txn).is_some();
-        if is_over(&engine) {
+        if engine.settles(txn) {
             return engine;
         }
         self.interrupt_sleep(&mut engine);
-        engine.pump();
         engine.turn();
         while !is_over(&engine) && engine.waiters.driver == Driver::Thread {
             UNPARK.with(|waker| engine.waiters.register(txn, waker));
@@ -174,18 +173,16 @@ impl Shared {
     /// Begins to wait, without blocking, for the step that `txn` has just started. Its reads and
     /// messages stay queued until the next turn, so that those of many tasks are made together.
     pub fn begin_wait(&self, engine: &mut Engine, txn: Handle) {
-        if engine.coordinator.poll(txn).is_some() {
+        let is_over = match engine.waiters.waiting {
+            0 => engine.settles(txn),
+            _ => engine.coordinator.poll(txn).is_some(),
+        };
+        if is_over {
             return;
         }
         self.interrupt_sleep(engine);
         idle(true);
-        if matches!(engine.waiters.driver, Driver::Thread | Driver::Task(_)) {
-            return;
-        }
-        engine.pump();
-        if engine.coordinator.poll(txn).is_some() {
-            engine.turn();
-        } else {
+        if engine.waiters.driver == Driver::Background {
             engine.waiters.driver = Driver::Nobody;
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Mutex;
 
 use kairos_cluster::Cluster;
-use kairos_core::client::{Awaited, Config, Coordinator, Failure, MemoryRead, Reach};
+use kairos_core::client::{Awaited, Config, Coordinator, Failure, Handle, MemoryRead, Reach};
 use kairos_core::layout::Layout;
 use kairos_core::outbox::Peer;
 use kairos_core::types::{SECOND, ShardId, SiteId};
@@ -19,7 +19,7 @@ use crate::locked::Locked;
 /// After a partition, TCP may wait minutes to retransmit, and a new connection does not.
 const TCP_SILENCE_MAX_NS: u64 = 3 * SECOND;
 
-const READS_AHEAD: usize = 6;
+const READS_AHEAD: usize = 8;
 
 /// What a client's threads share.
 pub(crate) struct Shared {
@@ -137,8 +137,19 @@ impl Engine {
         events > 0
     }
 
+    /// Whether `txn`'s step is over, if need be after the work that needs no answer.
+    pub fn settles(&mut self, txn: Handle) -> bool {
+        let is_over = |engine: &Self| engine.coordinator.poll(txn).is_some();
+        is_over(self) || {
+            self.pump();
+            self.links.flush();
+            is_over(self)
+        }
+    }
+
     /// Makes the reads that need no waiting, queues the rest, and wakes those whose step is over.
     pub fn pump(&mut self) {
+        self.coordinator.start_fetches();
         loop {
             self.coordinator.drain_memory_reads(&mut self.reads);
             if self.reads.is_empty() {

@@ -42,7 +42,7 @@ fn fetch(
 ) -> Result<(), Failure> {
     keys.iter()
         .try_for_each(|key| coordinator.want(txn, key.as_ref()))?;
-    coordinator.fetch(txn);
+    coordinator.queue_fetch(txn);
     Ok(())
 }
 

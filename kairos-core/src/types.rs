@@ -202,12 +202,10 @@ pub(crate) fn scramble(value: u64) -> u64 {
     xxhash_rust::xxh3::xxh3_64(&value.to_le_bytes())
 }
 
-/// Starts loading the cache line of `value`, so that the misses of several keys overlap.
+/// Starts loading a cache line, so that the misses of several keys overlap.
 #[inline]
-pub(crate) fn prefetch<T>(value: &T) {
-    #[cfg(target_arch = "x86_64")]
-    safe_arch::prefetch_t0(value);
-    let _ = value;
+pub(crate) fn prefetch<T>(address: *const T) {
+    branches::prefetch_read_data::<T, 0>(address);
 }
 
 #[cfg(test)]

@@ -157,9 +157,12 @@ impl Workload {
 
 #[inline]
 fn renumber(key: &mut [u8], mut number: u64) {
-    let digits = key[KEY_PREFIX.len()..].iter_mut().rev();
-    for digit in digits.take(NUMBERS_MAX.ilog10() as usize) {
-        *digit = b'0' + (number % 10) as u8;
-        number /= 10;
+    let digits = key.len().saturating_sub(NUMBERS_MAX.ilog10() as usize);
+    for group in key[digits.max(KEY_PREFIX.len())..].rchunks_mut(4) {
+        let four = (number % 10_000) as u32;
+        for (digit, power) in group.iter_mut().rev().zip([1, 10, 100, 1_000]) {
+            *digit = b'0' + (four / power % 10) as u8;
+        }
+        number /= 10_000;
     }
 }

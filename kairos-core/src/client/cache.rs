@@ -4,14 +4,15 @@
 
 use std::sync::Arc;
 
-use nohash_hasher::IntMap;
+use smallvec::SmallVec;
 
 use super::costs::Costs;
+use super::places::Places;
 use super::sketch::Sketch;
-use super::txn::Observed;
+use super::txn::{Observed, Value};
 use crate::lease::{LeaseInputs, LeasePolicy, aged_write_gap_ns};
 use crate::store::mean_gap;
-use crate::types::{KeyHash, Now, Timestamp};
+use crate::types::{KeyHash, Now, Timestamp, prefetch};
 
 /// A key is hot once the sketch has counted it this often.
 const HOT_COUNT: u8 = 4;
@@ -20,9 +21,11 @@ pub const ENTRY_OVERHEAD_BYTES: usize = size_of::<Entry>() + 64;
 /// How many entries are compared to choose one to evict.
 const EVICTION_SAMPLE: usize = 4;
 
+/// Two cache lines.
+#[repr(C, align(64))]
 struct Entry {
     hash: KeyHash,
-    key: Box<[u8]>,
+    key: SmallVec<[u8; 24]>,
     observed: Observed,
     /// The lease runs from the first of these up to the second.
     lease: (Timestamp, Timestamp),
@@ -68,7 +71,7 @@ pub(super) struct Cache {
     capacity_bytes: usize,
     used_bytes: usize,
     entries: Vec<Entry>,
-    index: IntMap<KeyHash, usize>,
+    index: Places,
     hand: usize,
     sketch: Sketch,
     /// The clock generation in which the leases were granted.
@@ -92,7 +95,7 @@ impl Cache {
             capacity_bytes,
             used_bytes: 0,
             entries: Vec::new(),
-            index: IntMap::default(),
+            index: Places::default(),
             hand: 0,
             sketch: Sketch::new((capacity_bytes / 256).clamp(1 << 10, 1 << 18)),
             generation: 0,
@@ -109,7 +112,7 @@ impl Cache {
 
     pub fn clear(&mut self) {
         self.entries.clear();
-        self.index.clear();
+        self.index = Places::default();
         self.used_bytes = 0;
     }
 
@@ -125,8 +128,36 @@ impl Cache {
     }
 
     fn find(&mut self, hash: KeyHash, key: &[u8]) -> Option<&mut Entry> {
-        let entry = &mut self.entries[*self.index.get(&hash)?];
+        let entry = &mut self.entries[self.index.get(hash)?];
         (*entry.key == *key).then_some(entry)
+    }
+
+    /// A read meets three cache misses, each of which leads to the next. This starts the first.
+    pub fn prefetch_place(&self, hash: KeyHash) {
+        self.index.prefetch(hash);
+        self.sketch.prefetch(hash);
+    }
+
+    /// The second.
+    pub fn prefetch_entry(&self, hash: KeyHash) {
+        if let Some(at) = self.index.get(hash) {
+            prefetch(&self.entries[at].hash);
+            prefetch(&self.entries[at].read_ns);
+        }
+    }
+
+    /// The third: the count of references, which lies just before the bytes.
+    pub fn prefetch_value(&self, hash: KeyHash) {
+        let at = self.index.get(hash);
+        if let Some(value) = at.and_then(|at| self.entries[at].observed.value.as_ref()) {
+            prefetch(value.as_ptr().wrapping_sub(2 * size_of::<usize>()));
+        }
+    }
+
+    /// The cached copy of one version of a key, whatever its lease.
+    pub fn copy_of(&mut self, hash: KeyHash, key: &[u8], version: Timestamp) -> Option<Value> {
+        let entry = self.find(hash, key)?;
+        (entry.observed.version == version).then(|| entry.observed.value.clone())?
     }
 
     /// Counts a read, and serves it if the key is under lease.
@@ -157,7 +188,7 @@ impl Cache {
         if self.wants_callbacks && write_gap_ns.is_none() {
             return self.invalidate(hash);
         }
-        let at = match self.index.get(&hash).copied() {
+        let at = match self.index.get(hash) {
             Some(at) if *self.entries[at].key == *key => at,
             None if write_gap_ns.is_some() && self.admits(hash, self.cost_bytes(key, observed)) => {
                 self.insert(now, hash, key, observed)
@@ -196,7 +227,7 @@ impl Cache {
 
     /// Adds or replaces a key, if there is room.
     pub fn preload(&mut self, now: Now, hash: KeyHash, key: &[u8], seen: &Observed, past: &Past) {
-        if let Some(&at) = self.index.get(&hash) {
+        if let Some(at) = self.index.get(hash) {
             self.remove(at);
         }
         let fits = self.used_bytes + self.cost_bytes(key, seen) <= self.capacity_bytes;
@@ -244,7 +275,7 @@ impl Cache {
         self.index.insert(hash, self.entries.len());
         self.entries.push(Entry {
             hash,
-            key: key.into(),
+            key: SmallVec::from_slice(key),
             observed: observed.clone(),
             lease: Default::default(),
             renewal_ns: 0,
@@ -268,7 +299,7 @@ impl Cache {
     fn remove(&mut self, at: usize) {
         let entry = self.entries.swap_remove(at);
         self.used_bytes -= self.cost_bytes(&entry.key, &entry.observed);
-        self.index.remove(&entry.hash);
+        self.index.remove(entry.hash);
         if let Some(moved) = self.entries.get(at) {
             self.index.insert(moved.hash, at);
         }
@@ -301,12 +332,12 @@ impl Cache {
     /// Whether a fetch should ask for a callback, because its value may be kept.
     pub fn would_share(&self, hash: KeyHash) -> bool {
         self.wants_callbacks
-            && (self.index.contains_key(&hash) || self.sketch.count(hash) >= HOT_COUNT)
+            && (self.index.get(hash).is_some() || self.sketch.count(hash) >= HOT_COUNT)
     }
 
     /// Takes a callback.
     pub fn invalidate(&mut self, hash: KeyHash) {
-        if let Some(&at) = self.index.get(&hash) {
+        if let Some(at) = self.index.get(hash) {
             self.entries[at].end_lease();
         }
     }

@@ -11,9 +11,11 @@ mod clock;
 mod commit;
 mod costs;
 mod error;
+mod places;
 mod read;
 mod sites;
 mod sketch;
+mod spares;
 mod timers;
 mod txn;
 
@@ -25,6 +27,7 @@ use clock::CommitClock;
 pub use error::{Awaited, Failure};
 pub use sites::Reach;
 use sites::Sites;
+use spares::Spares;
 pub use txn::{Commit, Value};
 use txn::{Observed, Phase, Txn};
 
@@ -134,6 +137,9 @@ pub struct Coordinator {
     /// How many transactions are in a step.
     running: usize,
     finished: Vec<Handle>,
+    /// Those whose reading is yet to start.
+    queued: Vec<usize>,
+    spares: Spares,
     memory_reads: Vec<MemoryRead>,
     /// No timer is due before this.
     review_ns: u64,
@@ -162,6 +168,8 @@ impl Coordinator {
             free: Vec::new(),
             running: 0,
             finished: Vec::new(),
+            queued: Vec::new(),
+            spares: Spares::default(),
             memory_reads: Vec::new(),
             review_ns: u64::MAX,
             attempts: 0,
@@ -195,6 +203,7 @@ impl Coordinator {
     /// Buffers a put, or with no value a delete.
     pub fn write(&mut self, txn: Handle, key: &[u8], value: Option<&[u8]>) -> Result<(), Failure> {
         limits::check(key, value)?;
+        let value = value.map(|value| self.spares.copy(value));
         Ok(self.txns[txn.0].write(self.sites.layout.hash(key), key, value)?)
     }
 

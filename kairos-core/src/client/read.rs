@@ -1,15 +1,20 @@
 //! Fetching keys: from the cache, else from the primary's memory, else by asking it.
 
+use std::ops::Range;
+
+use super::cache::Cache;
 use super::txn::{Fetch, Observed, Phase, Value};
 use super::{Awaited, Coordinator, Failure, Handle, MemoryRead, Reach};
 use crate::limits;
 use crate::rules::{Rule, enforced};
 use crate::store::{Lookup, Step};
-use crate::types::{KeyHash, Timestamp};
+use crate::types::{KeyHash, Timestamp, prefetch};
 use crate::wire::{Bytes, Found, Get, Request};
 
 /// The most keys that one transaction fetches at once.
 const FETCH_WINDOW: usize = 256;
+/// The transactions whose cache entries are loaded together.
+const FETCH_BATCH: usize = 16;
 
 /// A token packs the transaction's slot, the key's place in it and the request's serial number.
 const SERIAL_BITS: u32 = 28;
@@ -24,22 +29,48 @@ impl Coordinator {
         let at = txn.find_or_add(hash, key)?;
         let entry = &mut txn.keys[at];
         if entry.read.is_none() && entry.write.is_none() && matches!(entry.fetch, Fetch::Idle) {
-            entry.read = self.cache.read(self.now, hash, key);
-            entry.cached = entry.read.is_some();
-            self.stats.reads += 1;
-            if entry.cached {
-                self.stats.hits += 1;
-            } else {
-                entry.fetch = Fetch::Wanted;
-            }
+            entry.fetch = Fetch::New;
+            self.cache.prefetch_place(hash);
+            prefetch(&self.addresses[self.address_of(hash)]);
         }
         Ok(())
     }
 
     /// Starts the step that reads the wanted keys, all at once.
-    pub fn fetch(&mut self, Handle(slot): Handle) {
+    pub fn fetch(&mut self, handle: Handle) {
+        self.queue_fetch(handle);
+        self.start_fetches();
+    }
+
+    /// Starts that step, but leaves its work to the next [`Coordinator::start_fetches`].
+    pub fn queue_fetch(&mut self, Handle(slot): Handle) {
         if self.start_step(slot) {
-            self.start_reading(slot, false);
+            self.enter_reading(slot, false);
+            self.queued.push(slot);
+        }
+    }
+
+    /// Works on the queued steps together, so that their cache misses overlap.
+    pub fn start_fetches(&mut self) {
+        for batch in (0..self.queued.len()).step_by(FETCH_BATCH) {
+            let batch = batch..self.queued.len().min(batch + FETCH_BATCH);
+            self.for_new_keys(batch.clone(), Cache::prefetch_entry);
+            self.for_new_keys(batch.clone(), Cache::prefetch_value);
+            for at in batch {
+                let slot = self.queued[at];
+                if self.txns[slot].phase == (Phase::Reading { committing: false }) {
+                    self.continue_reading(slot);
+                }
+            }
+        }
+        self.queued.clear();
+    }
+
+    fn for_new_keys(&self, batch: Range<usize>, action: impl Fn(&Cache, KeyHash)) {
+        for &slot in &self.queued[batch] {
+            let keys = self.txns[slot].keys.iter();
+            keys.filter(|key| matches!(key.fetch, Fetch::New))
+                .for_each(|key| action(&self.cache, key.hash));
         }
     }
 
@@ -55,17 +86,21 @@ impl Coordinator {
 
     /// Requests every key that is not yet in hand, again if need be.
     pub(super) fn start_reading(&mut self, slot: usize, committing: bool) {
+        self.enter_reading(slot, committing);
+        self.continue_reading(slot);
+    }
+
+    fn enter_reading(&mut self, slot: usize, committing: bool) {
         let txn = &mut self.txns[slot];
         for key in txn
             .keys
             .iter_mut()
-            .filter(|key| !matches!(key.fetch, Fetch::Idle))
+            .filter(|key| !matches!(key.fetch, Fetch::Idle | Fetch::New))
         {
             key.fetch = Fetch::Wanted;
         }
         (txn.next_key, txn.fetching) = (0, 0);
         self.enter(slot, Phase::Reading { committing });
-        self.continue_reading(slot);
     }
 
     fn continue_reading(&mut self, slot: usize) {
@@ -76,7 +111,19 @@ impl Coordinator {
                 break;
             }
             txn.next_key += 1;
-            if matches!(txn.keys[at].fetch, Fetch::Wanted) {
+            let key = &mut txn.keys[at];
+            if matches!(key.fetch, Fetch::New) {
+                key.read = self.cache.read(self.now, key.hash, key.bytes(&txn.arena));
+                key.cached = key.read.is_some();
+                key.fetch = if key.cached {
+                    Fetch::Idle
+                } else {
+                    Fetch::Wanted
+                };
+                self.stats.reads += 1;
+                self.stats.hits += u64::from(key.cached);
+            }
+            if matches!(key.fetch, Fetch::Wanted) {
                 txn.fetching += 1;
                 let fetch = self.plan(slot, at);
                 self.request(slot, at, fetch);
@@ -157,7 +204,7 @@ impl Coordinator {
             .get(slot)
             .filter(|txn| matches!(txn.phase, Phase::Reading { .. }))?;
         let key = txn.keys.get(at)?;
-        let requested = !matches!(key.fetch, Fetch::Idle | Fetch::Wanted);
+        let requested = !matches!(key.fetch, Fetch::Idle | Fetch::New | Fetch::Wanted);
         (requested && u64::from(key.serial) == token % (1 << SERIAL_BITS)).then_some((slot, at))
     }
 
@@ -206,12 +253,15 @@ impl Coordinator {
     fn take(&mut self, slot: usize, at: usize, found: Found<'_>) {
         let txn = &mut self.txns[slot];
         let key = &mut txn.keys[at];
+        let bytes = key.bytes(&txn.arena);
         let observed = Observed {
-            value: found.value.map(|value| Value::from(value.0)),
+            value: found.value.map(|value| {
+                let cached = self.cache.copy_of(key.hash, bytes, found.version);
+                cached.unwrap_or_else(|| self.spares.copy(value.0))
+            }),
             version: found.version,
             fresh: found.fresh,
         };
-        let bytes = key.bytes(&txn.arena);
         if matches!(key.fetch, Fetch::Sharing) || !self.cache.wants_callbacks() {
             let write_gap_ns = Some(found.write_gap_ns);
             (self.cache).offer(self.now, key.hash, bytes, &observed, write_gap_ns);

@@ -1,6 +1,6 @@
 //! Finds hot keys on line: a count-min sketch of recent reads, halved as it fills.
 
-use crate::types::KeyHash;
+use crate::types::{KeyHash, prefetch};
 
 const ROWS: usize = 3;
 
@@ -31,6 +31,10 @@ impl Sketch {
             line,
             [0, 6, 12].map(|shift| (hash.0 >> shift) as usize & 63),
         )
+    }
+
+    pub fn prefetch(&self, hash: KeyHash) {
+        prefetch(&self.lines[self.locate(hash).0]);
     }
 
     pub fn count(&self, hash: KeyHash) -> u8 {

@@ -92,7 +92,7 @@ impl Coordinator {
         }
         self.running -= usize::from(txn.phase != Phase::Idle);
         let (runs, staleness_ns) = (txn.runs, txn.staleness_ns);
-        txn.clear();
+        txn.clear(&mut self.spares);
         (txn.phase, txn.runs, txn.staleness_ns) = (Phase::Idle, runs + 1, staleness_ns);
         // One conflict is most often a stale cache, which waiting does not help.
         if runs > 0 {
@@ -129,7 +129,7 @@ impl Coordinator {
     }
 
     pub(super) fn release(&mut self, slot: usize) {
-        self.txns[slot].clear();
+        self.txns[slot].clear(&mut self.spares);
         self.free.push(slot);
     }
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use hashbrown::HashTable;
 
 use super::costs::Meter;
+use super::spares::Spares;
 use super::{Awaited, Failure};
 use crate::limits::{Limit, TXN_MAX_BYTES, TXN_MAX_KEYS};
 use crate::store::Lookup;
@@ -40,6 +41,8 @@ impl Observed {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Fetch {
     Idle,
+    /// Wanted, and the cache may have it.
+    New,
     Wanted,
     /// One-sided, from this region of the shard's primary.
     Reading {
@@ -157,13 +160,21 @@ pub(super) struct Txn {
 
 impl Txn {
     /// Empties the transaction, keeping its buffers.
-    pub fn clear(&mut self) {
+    pub fn clear(&mut self, spares: &mut Spares) {
         let Self {
             mut keys,
             mut arena,
             mut table,
             ..
         } = std::mem::take(self);
+        for key in &mut keys {
+            if let Some(value) = key.read.take().and_then(|read| read.value) {
+                spares.keep(value);
+            }
+            if let Some(value) = key.write.take().flatten() {
+                spares.keep(value);
+            }
+        }
         keys.clear();
         arena.clear();
         table.clear();
@@ -215,8 +226,8 @@ impl Txn {
             .map_or_else(|| self.entry(hash, key, 0), Ok)
     }
 
-    pub fn write(&mut self, hash: KeyHash, key: &[u8], value: Option<&[u8]>) -> Result<(), Limit> {
-        let bytes = value.map_or(0, <[u8]>::len);
+    pub fn write(&mut self, hash: KeyHash, key: &[u8], value: Option<Value>) -> Result<(), Limit> {
+        let bytes = value.as_ref().map_or(0, |value| value.len());
         let at = self
             .find(hash, key)
             .map_or_else(|| self.entry(hash, key, bytes), Ok)?;
@@ -226,7 +237,7 @@ impl Txn {
             return Err(Limit::TransactionBytes);
         }
         self.written_bytes = written_bytes;
-        self.keys[at].write = Some(value.map(Value::from));
+        self.keys[at].write = Some(value);
         Ok(())
     }
 

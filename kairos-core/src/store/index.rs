@@ -54,7 +54,9 @@ impl Store {
     pub(crate) fn prefetch<'a>(&self, writes: List<'a, Write<'a>>) {
         let load = |offset: usize, len: usize| {
             let lines = self.memory[offset..][..len].iter();
-            lines.step_by(CACHE_LINE_BYTES).for_each(prefetch);
+            lines
+                .step_by(CACHE_LINE_BYTES)
+                .for_each(|line| prefetch(line));
         };
         let mut hashes = [None; PREFETCH_KEYS_MAX];
         for (slot, write) in hashes.iter_mut().zip(writes.iter()) {
