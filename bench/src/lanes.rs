@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
-use std::thread::{self, Thread};
+use std::thread::{self, Thread, ThreadId};
 use std::time::{Duration, Instant};
 
 use crate::{Result, Stop};
@@ -42,6 +42,11 @@ impl Alarm {
     }
 }
 
+thread_local! {
+    /// This thread, if it runs lanes. It is cheaper to ask than `thread::current`.
+    static RUNNING: Cell<Option<ThreadId>> = const { Cell::new(None) };
+}
+
 struct Flag {
     woken: AtomicBool,
     thread: Thread,
@@ -54,7 +59,10 @@ impl Wake for Flag {
 
     fn wake_by_ref(self: &Arc<Self>) {
         self.woken.store(true, Ordering::Release);
-        self.thread.unpark();
+        // The lanes' own thread looks at every flag again before it parks.
+        if RUNNING.get() != Some(self.thread.id()) {
+            self.thread.unpark();
+        }
     }
 }
 
@@ -65,6 +73,7 @@ pub(crate) fn run(
     lane: impl AsyncFn(&Alarm) -> Result<()>,
 ) -> Result<()> {
     let alarms: Vec<_> = (0..count).map(|_| Alarm::default()).collect();
+    RUNNING.set(Some(thread::current().id()));
     let start = |alarm| {
         let (woken, thread) = (AtomicBool::new(true), thread::current());
         let flag = Arc::new(Flag { woken, thread });

@@ -228,17 +228,22 @@ impl ClientThread {
         let last_second = (pace.duration.saturating_sub(Duration::from_nanos(1))).as_secs();
         lanes::run(pace.in_flight, stop, async |alarm: &Alarm| {
             let mut txn = self.generator.borrow().blank();
+            let mut ended = None;
             for turn in 1u64.. {
                 // A transaction that needs no message never yields by itself.
                 if turn.is_multiple_of(PASS_EVERY) {
                     alarm.pass().await;
+                    ended = None;
                 }
                 self.generator.borrow_mut().fill(&mut txn);
                 let due = arrivals.as_ref().map(|all| start + all.borrow_mut().next());
                 if let Some(due) = due {
                     alarm.until(due.min(end)).await;
                 }
-                let now = Instant::now();
+                // Beside the wait for other lanes, the time since the last one's end is nothing.
+                let is_prompt = due.is_none() && pace.in_flight > 1;
+                let now = ended.take().filter(|_| is_prompt);
+                let now = now.unwrap_or_else(Instant::now);
                 let is_owed = due.is_some_and(|due| due < end);
                 // However late its thread is, a lane runs its first transaction.
                 if now >= end && (turn > 1 || (due.is_some() && !is_owed)) {
@@ -247,6 +252,7 @@ impl ClientThread {
                 }
                 if self.transact(&txn, &value, &tally).await? {
                     let (began, now) = (due.unwrap_or(now), Instant::now());
+                    ended = Some(now);
                     let second = (now - start).as_secs().min(last_second);
                     tally.borrow_mut().count_commit(&txn, now - began, second);
                 }

@@ -74,6 +74,14 @@ pub(crate) struct Engine {
     review_ns: u64,
 }
 
+#[inline]
+fn prefetch(links: &Links, by_site: &[Option<LinkId>], read: &MemoryRead) {
+    let link = by_site[usize::from(read.site.0)];
+    if let Some(mapping) = link.and_then(|id| links.mapping(id, read.region.into())) {
+        mapping.prefetch(read.offset, read.len);
+    }
+}
+
 impl Engine {
     pub fn new(
         config: Config,
@@ -149,7 +157,7 @@ impl Engine {
 
     /// Makes the reads that need no waiting, queues the rest, and wakes those whose step is over.
     pub fn pump(&mut self) {
-        self.coordinator.start_fetches();
+        (self.coordinator).start_fetches(|read| prefetch(&self.links, &self.by_site, read));
         loop {
             self.coordinator.drain_memory_reads(&mut self.reads);
             if self.reads.is_empty() {
@@ -176,10 +184,7 @@ impl Engine {
             // The cache misses of the next few reads overlap with this one.
             let end = self.reads.len().min(at + READS_AHEAD);
             for next in &self.reads[prefetched..end] {
-                let region = next.region.into();
-                if let Some(mapping) = link(next).and_then(|id| self.links.mapping(id, region)) {
-                    mapping.prefetch(next.offset, next.len);
-                }
+                prefetch(&self.links, &self.by_site, next);
             }
             prefetched = end;
             let MemoryRead {

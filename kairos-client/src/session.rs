@@ -46,8 +46,8 @@ fn fetch(
     Ok(())
 }
 
-fn value(key: &impl AsRef<[u8]>, coordinator: &Coordinator, txn: Handle) -> Option<Value> {
-    coordinator.value(txn, key.as_ref()).cloned().map(Value)
+fn owned(value: Option<&kairos_core::client::Value>) -> Option<Value> {
+    value.cloned().map(Value)
 }
 
 impl<K: AsRef<[u8]>, const N: usize> Step for GetMany<K, N> {
@@ -58,7 +58,8 @@ impl<K: AsRef<[u8]>, const N: usize> Step for GetMany<K, N> {
     }
 
     fn finish(&self, coordinator: &Coordinator, txn: Handle, _: Commit) -> Self::Output {
-        self.0.each_ref().map(|key| value(key, coordinator, txn))
+        let mut values = coordinator.values(txn, &self.0);
+        std::array::from_fn(|_| owned(values.next().flatten()))
     }
 }
 
@@ -70,10 +71,7 @@ impl<K: AsRef<[u8]>> Step for GetAll<'_, K> {
     }
 
     fn finish(&self, coordinator: &Coordinator, txn: Handle, _: Commit) -> Self::Output {
-        self.0
-            .iter()
-            .map(|key| value(key, coordinator, txn))
-            .collect()
+        coordinator.values(txn, self.0).map(owned).collect()
     }
 }
 

@@ -181,7 +181,11 @@ pub(crate) fn hash_key(seed: u64, key: &[u8]) -> KeyHash {
 
 /// Which of `replicas` replicas leads `epoch`.
 pub(crate) fn owner(epoch: Epoch, replicas: usize) -> usize {
-    (epoch.0.saturating_sub(1) % replicas as u64) as usize
+    // Every read comes here, and most clusters spend their lives in early epochs.
+    match epoch.0.saturating_sub(1) {
+        turn if turn < replicas as u64 => turn as usize,
+        turn => (turn % replicas as u64) as usize,
+    }
 }
 
 /// Uses the top bits of the hash, and leaves the rest to the index.

@@ -9,6 +9,8 @@ use std::{
 };
 
 const SPIN: Duration = Duration::from_micros(30);
+/// A look at the clock takes as long as an empty round, and delays the next.
+const SPINS_PER_LOOK: u32 = 7;
 const SPIN_AND_YIELD: Duration = Duration::from_micros(300);
 /// A yield that takes longer than this ran another thread.
 const SWITCH: Duration = Duration::from_nanos(1500);
@@ -23,6 +25,7 @@ const CROWDED: Duration = Duration::from_millis(100);
 #[derive(Debug, Default)]
 pub struct Idler {
     idle_since: Option<Instant>,
+    free_spins: u32,
     /// The core counts as shared until this many more yields have been quick.
     shared_for: u32,
     lost_slice_at: Option<Instant>,
@@ -52,9 +55,16 @@ impl Idler {
     /// sleep, which it then remains until [`Self::reset`].
     #[inline]
     pub fn idle(&mut self) -> bool {
+        if self.free_spins > 0 {
+            self.free_spins -= 1;
+            return false;
+        }
         let now = Instant::now();
         match self.step(now) {
-            Step::Spin => hint::spin_loop(),
+            Step::Spin => {
+                self.free_spins = SPINS_PER_LOOK;
+                hint::spin_loop();
+            }
             Step::Yield => {
                 thread::yield_now();
                 self.yielded(now, Instant::now());

@@ -4,8 +4,6 @@ use std::cell::Cell;
 
 use crate::{Counters, memory::Memory};
 
-const CACHE_LINE_BYTES: usize = 64;
-
 /// A read-only mapping of the acceptor's [`Region`](crate::Region).
 pub struct Mapping {
     memory: Memory,
@@ -48,11 +46,7 @@ impl Mapping {
     #[inline]
     pub fn prefetch(&self, offset: u64, len: usize) {
         if fits(offset, len, self.size()) {
-            let offset = offset as usize;
-            for line in (offset - offset % CACHE_LINE_BYTES..offset + len).step_by(CACHE_LINE_BYTES)
-            {
-                self.memory.prefetch(line);
-            }
+            self.memory.prefetch(offset as usize, len);
         }
     }
 

@@ -17,6 +17,7 @@ use nix::{
 
 /// The size of a huge page.
 pub const HUGE_PAGE_BYTES: usize = 2 << 20;
+const CACHE_LINE_BYTES: usize = 64;
 /// From Linux 6.1; not every C library names it yet.
 const MADV_COLLAPSE: libc::c_int = 25;
 
@@ -157,21 +158,15 @@ impl Memory {
         unsafe { AtomicU64::from_ptr(self.at(offset, 8).cast()) }
     }
 
+    /// Starts loading a range into the cache.
     #[inline]
-    pub fn prefetch(&self, offset: usize) {
-        let address = self.at(offset, 0);
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch has no visible effect and never faults.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    pub fn prefetch(&self, offset: usize, len: usize) {
+        let start = self.at(offset, len);
+        let mut line = start.wrapping_sub(offset % CACHE_LINE_BYTES);
+        while line < start.wrapping_add(len) {
+            branches::prefetch_read_data::<u8, 0>(line);
+            line = line.wrapping_add(CACHE_LINE_BYTES);
         }
-        #[cfg(target_arch = "aarch64")]
-        // SAFETY: a prefetch has no visible effect and never faults.
-        unsafe {
-            std::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, readonly));
-        }
-        let _ = address;
     }
 }
 

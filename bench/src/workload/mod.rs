@@ -156,13 +156,21 @@ impl Workload {
 }
 
 #[inline]
-fn renumber(key: &mut [u8], mut number: u64) {
-    let digits = key.len().saturating_sub(NUMBERS_MAX.ilog10() as usize);
-    for group in key[digits.max(KEY_PREFIX.len())..].rchunks_mut(4) {
-        let four = (number % 10_000) as u32;
-        for (digit, power) in group.iter_mut().rev().zip([1, 10, 100, 1_000]) {
-            *digit = b'0' + (four / power % 10) as u8;
-        }
-        number /= 10_000;
+fn renumber(key: &mut [u8], number: u64) {
+    const DIGITS: usize = NUMBERS_MAX.ilog10() as usize;
+    let mut digits = [0; DIGITS];
+    let groups = [number / 100_000_000, number / 10_000, number];
+    for (into, group) in digits.chunks_exact_mut(4).zip(groups) {
+        // Four digits are split into two pairs, and both pairs at once.
+        let group = (group % 10_000) as u32;
+        let pairs = (group / 100) | ((group % 100) << 16);
+        let tens = ((pairs * 103) >> 10) & 0x000f_000f;
+        let text = tens | ((pairs - 10 * tens) << 8) | u32::from_le_bytes(*b"0000");
+        into.copy_from_slice(&text.to_le_bytes());
+    }
+    let room = &mut key[KEY_PREFIX.len()..];
+    match room.last_chunk_mut() {
+        Some(end) => *end = digits,
+        None => room.copy_from_slice(&digits[DIGITS - room.len()..]),
     }
 }

@@ -54,6 +54,9 @@ impl Distribution<u64> for Zipf {
     fn sample<R: Rng + ?Sized>(&self, rng: &mut R) -> u64 {
         loop {
             let band = &self.bands[self.choice.sample(rng)];
+            if band.len == 1 {
+                return band.first;
+            }
             let rank = band.first + rng.random_range(0..band.len);
             let point = rng.random::<f64>();
             if point < band.least || point < weight_over(rank, band.first, self.exponent) {

@@ -138,12 +138,14 @@ impl Cache {
         self.sketch.prefetch(hash);
     }
 
-    /// The second.
-    pub fn prefetch_entry(&self, hash: KeyHash) {
-        if let Some(at) = self.index.get(hash) {
-            prefetch(&self.entries[at].hash);
-            prefetch(&self.entries[at].read_ns);
-        }
+    /// The second. Returns false if the key is not cached.
+    pub fn prefetch_entry(&self, hash: KeyHash) -> bool {
+        let Some(at) = self.index.get(hash) else {
+            return false;
+        };
+        prefetch(&self.entries[at].hash);
+        prefetch(&self.entries[at].read_ns);
+        true
     }
 
     /// The third: the count of references, which lies just before the bytes.

@@ -66,7 +66,7 @@ impl Config {
             policy: Some(Arc::new(Ideal)),
             cache_bytes: 32 << 20,
             padding_bytes: 0,
-            addresses: 1 << 17,
+            addresses: 1 << 20,
             timeout_ns: 5 * SECOND,
             retry_ns: 500 * MILLISECOND,
         }

@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use super::cache::Cache;
 use super::txn::{Fetch, Observed, Phase, Value};
 use super::{Awaited, Coordinator, Failure, Handle, MemoryRead, Reach};
 use crate::limits;
@@ -39,7 +38,7 @@ impl Coordinator {
     /// Starts the step that reads the wanted keys, all at once.
     pub fn fetch(&mut self, handle: Handle) {
         self.queue_fetch(handle);
-        self.start_fetches();
+        self.start_fetches(|_| {});
     }
 
     /// Starts that step, but leaves its work to the next [`Coordinator::start_fetches`].
@@ -50,12 +49,20 @@ impl Coordinator {
         }
     }
 
-    /// Works on the queued steps together, so that their cache misses overlap.
-    pub fn start_fetches(&mut self) {
+    /// Works on the queued steps together, so that their cache misses overlap. `expect` hears of
+    /// reads that are likely to follow, whose tokens mean nothing.
+    pub fn start_fetches(&mut self, mut expect: impl FnMut(&MemoryRead)) {
         for batch in (0..self.queued.len()).step_by(FETCH_BATCH) {
             let batch = batch..self.queued.len().min(batch + FETCH_BATCH);
-            self.for_new_keys(batch.clone(), Cache::prefetch_entry);
-            self.for_new_keys(batch.clone(), Cache::prefetch_value);
+            for hash in self.new_keys(batch.clone()) {
+                if !self.cache.prefetch_entry(hash)
+                    && let Some((lookup, region)) = self.lookup(hash)
+                {
+                    expect(&self.memory_read(hash, &lookup, region, 0));
+                }
+            }
+            self.new_keys(batch.clone())
+                .for_each(|hash| self.cache.prefetch_value(hash));
             for at in batch {
                 let slot = self.queued[at];
                 if self.txns[slot].phase == (Phase::Reading { committing: false }) {
@@ -66,22 +73,31 @@ impl Coordinator {
         self.queued.clear();
     }
 
-    fn for_new_keys(&self, batch: Range<usize>, action: impl Fn(&Cache, KeyHash)) {
-        for &slot in &self.queued[batch] {
-            let keys = self.txns[slot].keys.iter();
-            keys.filter(|key| matches!(key.fetch, Fetch::New))
-                .for_each(|key| action(&self.cache, key.hash));
-        }
+    fn new_keys(&self, batch: Range<usize>) -> impl Iterator<Item = KeyHash> {
+        let keys = |&slot: &usize| self.txns[slot].keys.iter().take(FETCH_WINDOW);
+        let keys = self.queued[batch].iter().flat_map(keys);
+        keys.filter_map(|key| matches!(key.fetch, Fetch::New).then_some(key.hash))
     }
 
     /// The value of a key that the transaction has fetched or written.
     pub fn value(&self, Handle(slot): Handle, key: &[u8]) -> Option<&Value> {
         let txn = &self.txns[slot];
-        let entry = &txn.keys[txn.find(self.sites.layout.hash(key), key)?];
-        match &entry.write {
-            Some(written) => written.as_ref(),
-            None => entry.read.as_ref()?.value.as_ref(),
-        }
+        txn.keys[txn.find(self.sites.layout.hash(key), key)?].value()
+    }
+
+    /// The same for several keys, and quicker if they were the last to be wanted.
+    pub fn values<'a, K: AsRef<[u8]>>(
+        &'a self,
+        handle: Handle,
+        keys: &'a [K],
+    ) -> impl Iterator<Item = Option<&'a Value>> {
+        let txn = &self.txns[handle.0];
+        let first = txn.keys.len().saturating_sub(keys.len());
+        let value = move |(at, key): (usize, &K)| match txn.keys.get(first + at) {
+            Some(entry) if entry.bytes(&txn.arena) == key.as_ref() => entry.value(),
+            _ => self.value(handle, key.as_ref()),
+        };
+        keys.iter().enumerate().map(value)
     }
 
     /// Requests every key that is not yet in hand, again if need be.
@@ -141,21 +157,38 @@ impl Coordinator {
         hash.0 as usize & (self.addresses.len() - 1)
     }
 
-    fn plan(&mut self, slot: usize, at: usize) -> Fetch {
+    /// The start of a one-sided GET, and the region, if the key's primary can be read that way.
+    #[inline]
+    fn lookup(&self, hash: KeyHash) -> Option<(Lookup, u16)> {
+        let shard = self.sites.layout.shard_of(hash);
+        let one_sided = self.sites.reach(self.sites.primary(shard)) == Reach::Memory;
+        let view = self.sites.view(shard).filter(|_| one_sided)?;
+        let remembered = Some(self.addresses[self.address_of(hash)]);
+        let remembered = remembered.filter(|pointer| pointer.may_lead_to(hash));
+        let lookup = Lookup::new(view.geometry, view.watermark, remembered);
+        Some((lookup, view.region))
+    }
+
+    #[inline]
+    fn memory_read(&self, hash: KeyHash, lookup: &Lookup, region: u16, token: u64) -> MemoryRead {
+        let (offset, len) = lookup.target(hash);
+        MemoryRead {
+            site: self.sites.primary(self.sites.layout.shard_of(hash)),
+            region,
+            offset: offset as u64,
+            len,
+            token,
+        }
+    }
+
+    fn plan(&self, slot: usize, at: usize) -> Fetch {
         let key = &self.txns[slot].keys[at];
         if self.cache.would_share(key.hash) {
             return Fetch::Sharing;
         }
-        let shard = self.sites.layout.shard_of(key.hash);
-        let remembered = Some(self.addresses[self.address_of(key.hash)]);
-        let remembered = remembered.filter(|pointer| pointer.may_lead_to(key.hash));
-        let one_sided = self.sites.reach(self.sites.primary(shard)) == Reach::Memory;
-        match self.sites.view(shard) {
+        match self.lookup(key.hash) {
             // Only the server can raise the freshness of a key that was read already.
-            Some(view) if one_sided && key.read.is_none() => Fetch::Reading {
-                lookup: Lookup::new(view.geometry, view.watermark, remembered),
-                region: view.region,
-            },
+            Some((lookup, region)) if key.read.is_none() => Fetch::Reading { lookup, region },
             _ => Fetch::Asking,
         }
     }
@@ -167,18 +200,13 @@ impl Coordinator {
         self.serial = (self.serial + 1) % (1 << SERIAL_BITS);
         (key.fetch, key.serial) = (fetch, self.serial);
         let token = ((slot << KEY_BITS | at) as u64) << SERIAL_BITS | u64::from(key.serial);
-        let site = self.sites.primary(self.sites.layout.shard_of(key.hash));
+        let hash = key.hash;
         if let Fetch::Reading { lookup, region } = fetch {
-            let (offset, len) = lookup.target(key.hash);
-            self.sites.ping(now_ns, site);
-            self.memory_reads.push(MemoryRead {
-                site,
-                region,
-                offset: offset as u64,
-                len,
-                token,
-            });
+            let read = self.memory_read(hash, &lookup, region, token);
+            self.sites.ping(now_ns, read.site);
+            self.memory_reads.push(read);
         } else {
+            let site = self.sites.primary(self.sites.layout.shard_of(hash));
             self.stats.server_reads += 1;
             let get = Get {
                 token,
@@ -219,7 +247,7 @@ impl Coordinator {
             return;
         };
         let step = bytes.map(|bytes| lookup.advance(hash, key.bytes(&txn.arena), bytes));
-        let mut view = self.sites.view(self.sites.layout.shard_of(hash));
+        let mut view = self.sites.view_mut(self.sites.layout.shard_of(hash));
         if let Some(view) = view
             .as_mut()
             .filter(|view| view.geometry.salt == lookup.geometry.salt)

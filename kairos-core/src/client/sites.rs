@@ -107,7 +107,12 @@ impl Sites {
     }
 
     /// The view of a shard's primary, as far as this client knows who that is.
-    pub fn view(&mut self, shard: ShardId) -> Option<&mut View> {
+    pub fn view(&self, shard: ShardId) -> Option<&View> {
+        let epoch = self.routes.epoch(shard);
+        (self.views[usize::from(shard.0)].as_ref()).filter(|view| view.epoch == epoch)
+    }
+
+    pub fn view_mut(&mut self, shard: ShardId) -> Option<&mut View> {
         let epoch = self.routes.epoch(shard);
         self.views[usize::from(shard.0)]
             .as_mut()

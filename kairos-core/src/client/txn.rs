@@ -74,6 +74,14 @@ impl Key {
     pub fn bytes<'a>(&self, arena: &'a [u8]) -> &'a [u8] {
         &arena[self.span.clone()]
     }
+
+    /// What the transaction sees.
+    pub fn value(&self) -> Option<&Value> {
+        match &self.write {
+            Some(written) => written.as_ref(),
+            None => self.read.as_ref()?.value.as_ref(),
+        }
+    }
 }
 
 /// One try at committing.

@@ -10,6 +10,8 @@ use crate::{LinkError, memory::Memory, stream::Inbox};
 pub(super) const HEADER_BYTES: usize = 4096;
 /// Two cache lines, since processors fetch them in pairs.
 const WORD_SPACING: usize = 128;
+/// Enough for most requests.
+const PREFETCH_BYTES: usize = 128;
 const CORRUPT: LinkError = LinkError::Corrupt("corrupted the shared ring");
 
 /// Bits of [`Word::Wants`].
@@ -111,10 +113,9 @@ impl Rings {
     pub fn available(&self) -> Result<usize, LinkError> {
         // The miss on a new message then overlaps the miss on the word that announces it.
         let ring = HEADER_BYTES + (1 - self.ours) * self.capacity;
-        for ahead in [0, 64, 128] {
-            let at = (self.consumed as usize + ahead) & (self.capacity - 1);
-            self.memory.prefetch(ring + at);
-        }
+        let at = self.consumed as usize & (self.capacity - 1);
+        let ahead = PREFETCH_BYTES.min(self.capacity - at);
+        self.memory.prefetch(ring + at, ahead);
         let len = self
             .their(Word::Written)
             .load(Ordering::Acquire)
