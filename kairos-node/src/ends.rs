@@ -48,7 +48,11 @@ impl Ends {
             device,
             silent_reviews: 0,
         };
-        *grown(&mut self.ends, link.index()) = Some(end);
+        let lost = grown(&mut self.ends, link.index()).replace(end);
+        debug_assert!(
+            lost.is_none(),
+            "a lost link is closed before its index is reused"
+        );
     }
 
     pub fn remove(&mut self, link: LinkId) -> Option<Peer> {

@@ -77,7 +77,15 @@ impl Worker {
             let now = kairos_host::now(&self.shared.clock);
             self.server.set_time(now);
             let busy = self.receive();
-            while !self.inbox.receiver.is_empty() {
+            if now.monotonic_ns >= self.review_ns {
+                self.review(now.monotonic_ns)?;
+            }
+            // Before the mail, since a new link may take the index of a lost one.
+            while let Some((link, cause)) = self.doomed.pop() {
+                self.close(link, cause);
+            }
+            // Mail that comes meanwhile waits, so that it cannot keep the links from their turn.
+            for _ in 0..self.inbox.receiver.len() {
                 match self.inbox.receiver.try_recv() {
                     Ok(Mail::Link(link, site)) => self.open(link, site),
                     Ok(Mail::Registry(request, answer)) => {
@@ -89,12 +97,6 @@ impl Worker {
                     Ok(Mail::Stop) => return Ok(()),
                     Err(_) => break,
                 }
-            }
-            if now.monotonic_ns >= self.review_ns {
-                self.review(now.monotonic_ns)?;
-            }
-            while let Some((link, cause)) = self.doomed.pop() {
-                self.close(link, cause);
             }
             self.server.advance();
             self.send();
