@@ -36,7 +36,7 @@ fi
 
 cp "$2" "$TMPDIR"
 cd "$TMPDIR"
-rounds=$3 server=192.0.2.1 samples=1000 keys=10000
+rounds=$3 server=192.0.2.1 samples=500 keys=10000
 # The default workload's key and value, and a request to validate four keys.
 record_bytes=1040 request_bytes=112
 export KAIROS_CLUSTER=$PWD/cluster.toml
@@ -75,7 +75,7 @@ time_perftest() {
   perftest ib_send_lat $request_bytes
 }
 
-time_kairos() { client_runs latency.json latency --no-load --samples $samples --duration 1s; }
+time_kairos() { client_runs latency.json latency --no-load --samples $samples --duration 500ms; }
 
 # shellcheck disable=SC2016 # jq expands it
 report_round() {
