@@ -88,7 +88,7 @@ impl Builder {
         self
     }
 
-    /// Replaces the default choice of leases.
+    /// Replaces the default choice of leases, which is [`CostAware`](crate::lease::CostAware).
     pub fn lease_policy(mut self, policy: Arc<dyn LeasePolicy>) -> Self {
         self.config.policy = Some(policy);
         self

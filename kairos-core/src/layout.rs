@@ -189,7 +189,7 @@ pub(crate) fn owner(epoch: Epoch, replicas: usize) -> usize {
 }
 
 /// Uses the top bits of the hash, and leaves the rest to the index.
-fn share(hash: KeyHash, parts: usize) -> u16 {
+pub(crate) fn share(hash: KeyHash, parts: usize) -> u16 {
     (((hash.0 >> 48) * parts as u64) >> 16) as u16
 }
 

@@ -17,9 +17,9 @@ pub struct LeaseInputs {
     pub read_gap_ns: u64,
     /// The mean gap between writes to the key, by anyone. `u64::MAX` means never.
     pub write_gap_ns: u64,
-    /// What a miss has lately cost this client: its mean wait for the cluster, for each request.
+    /// What a miss has lately cost this client: the mean time of a read from the key's shard.
     pub miss_cost_ns: u64,
-    /// What an abort has lately cost it: the mean time from a run's first read to its outcome.
+    /// What an abort has lately cost it: the times of all a run's requests, and the application's.
     pub abort_cost_ns: u64,
 }
 

@@ -75,7 +75,7 @@ const STATED: [(Experiment, &str, &str, Reading); 22] = {
         (Leases, "The best of the paper's leases", "ideal", BestLease),
         (Leases, LEASES, FUTURE, CostAware { invalidation: false }),
         (Leases, ALL, FUTURE, CostAware { invalidation: true }),
-        (Skew, "Attempts refused, from the least skew to the most", "rises with skew; not measured", Refusals),
+        (Skew, "Attempts refused for their timestamp, from the least skew to the most", "rises with skew; not measured", Refusals),
     ]
 };
 
@@ -108,8 +108,8 @@ fn ends(table: &Table, system: &str, metric: Metric) -> Option<String> {
     let (first, last) = (table.of(system).next()?, table.of(system).last()?);
     let (from, to) = (first.mean(metric)?, last.mean(metric)?);
     Some(match first.point.x == last.point.x {
-        true => format!("{system} {from:.1}%"),
-        false => format!("{system} {from:.1}% to {to:.1}%"),
+        true => format!("{system} {}%", short(from)),
+        false => format!("{system} {}% to {}%", short(from), short(to)),
     })
 }
 
@@ -209,7 +209,13 @@ impl Reading {
         match self {
             Self::BestGain(of, over) => {
                 let (_, row, other) = best_gain(table, of, over)?;
-                efforts(row, other)
+                let mut cause = efforts(row, other)?;
+                if over == BASELINE && row.point.trial.validation == other.point.trial.validation {
+                    let kept = other.mean(Metric::VALIDATING)? + other.mean(Metric::WRITING)?;
+                    let bound = 1.0 + other.mean(Metric::READING)? / kept;
+                    cause += &format!(" Taking every read away would give {bound:.2}×.");
+                }
+                Some(cause)
             }
             Self::CostAware { invalidation } => {
                 let contests = contests(table, invalidation).into_iter();
@@ -232,7 +238,16 @@ impl Reading {
                     to? - from?
                 ))
             }
-            Self::BestLease | Self::Refusals => None,
+            Self::BestLease => Some(format!(
+                "A refused commit ends a stale lease, so a long one costs fewer aborts than the \
+                 paper's model counts. {}",
+                efforts(table.of("P(0.4)").next()?, table.of(IDEAL).next()?)?
+            )),
+            Self::Refusals => Some(format!(
+                "Skew refuses a write that is dated before a validated read of its key, and the \
+                 client tries a later date by itself. Runs that commit: {}.",
+                all_ends(table, &[BASELINE, COST_AWARE], Metric::COMMIT_RATE)?
+            )),
         }
     }
 }

@@ -161,6 +161,9 @@ pub(super) fn draw(results: &Results) -> Result<Vec<Figure>> {
         add(experiment, source, "", chart)?;
         if experiment == Experiment::Clients {
             add(experiment, source, "-hits", lines(table, Metric::HIT_RATE))?;
+            if source == Source::Simulated {
+                add(experiment, source, "-busy", lines(table, Metric::BUSY))?;
+            }
         }
     }
     Ok(figures)

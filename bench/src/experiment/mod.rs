@@ -97,7 +97,10 @@ impl Schedule {
         }));
         let (caching, mut trials) = (Caching::Ideal, Vec::new());
         let peak = Trial { caching, ..base };
-        for point in points.iter().flat_map(|(_, points)| points) {
+        // Systems that are compared run close together, so that a live host's drift cancels.
+        let mut in_order = Vec::from_iter(points.iter().flat_map(|(_, points)| points));
+        in_order.sort_by(|a, b| a.x.total_cmp(&b.x));
+        for point in in_order {
             for trial in point
                 .trial
                 .load

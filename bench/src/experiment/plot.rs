@@ -7,7 +7,6 @@ use super::table::Spread;
 use crate::{Error, Result};
 
 const SIZE: (u32, u32) = (760, 400);
-const LEGEND_WIDTH: u32 = 190;
 const FONT: &str = "sans-serif";
 /// Okabe and Ito's colours, which the colour-blind can tell apart, and two more.
 const COLOURS: [RGBColor; 8] = [
@@ -80,7 +79,9 @@ impl Chart {
     ) -> Result<(), Box<dyn std::error::Error>> {
         root.fill(&WHITE)?;
         let root = root.margin(10, 4, 4, 4).titled(&self.title, (FONT, 21))?;
-        let (area, legend) = root.split_horizontally(SIZE.0 - LEGEND_WIDTH);
+        let longest = self.series.iter().map(|series| series.label.len()).max();
+        let legend_width = 50 + 7 * longest.unwrap_or(0) as u32;
+        let (area, legend) = root.split_horizontally(SIZE.0 - legend_width);
         let points = self.series.iter().flat_map(|series| &series.points);
         let (left, right) = bounds(points.clone().map(|point| point.0));
         let (low, high) = bounds(points.flat_map(|(_, y)| [y.min, y.max]));
@@ -134,9 +135,15 @@ impl Chart {
                     Rectangle::new(corners, colour.filled())
                 }))?;
             } else {
+                // Earlier marks are larger, so that lines which coincide can all be seen.
+                let radius = if self.series.len() > 4 {
+                    3
+                } else {
+                    self.series.len() as i32 + 2 - at
+                };
                 let means = points.iter().map(|&(x, y)| (x, y.mean));
                 chart.draw_series(LineSeries::new(means.clone(), colour.stroke_width(2)))?;
-                chart.draw_series(means.map(|mean| Circle::new(mean, 3, colour.filled())))?;
+                chart.draw_series(means.map(|mean| Circle::new(mean, radius, colour.filled())))?;
             }
             let whiskers = if let Axis::Bars(_) = self.axis {
                 BLACK

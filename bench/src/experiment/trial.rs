@@ -107,14 +107,9 @@ impl Metric {
         of: |s| percent(s.committed, s.committed + s.conflicts),
     };
     pub const REFUSED: Self = Self {
-        column: "refused_percent",
-        label: "Attempts refused, %",
-        of: |s| {
-            percent(
-                s.conflicts + s.retries,
-                s.committed + s.conflicts + s.retries,
-            )
-        },
+        column: "retried_percent",
+        label: "Attempts refused for their timestamp, %",
+        of: |s| percent(s.retries, s.committed + s.conflicts + s.retries),
     };
     pub const HIT_RATE: Self = Self {
         column: "hit_percent",
@@ -128,7 +123,7 @@ impl Metric {
     };
     pub const BUSY: Self = Self {
         column: "busiest_percent",
-        label: "Busy, %",
+        label: "Busiest server's time in use, %",
         of: |s| Some(s.busiest?.total_ns() as f64 / 1e7 / s.elapsed_s),
     };
     pub const READING: Self = Self {

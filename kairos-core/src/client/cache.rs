@@ -220,7 +220,7 @@ impl Cache {
         let lease_ns = policy.lease_ns(&LeaseInputs {
             read_gap_ns: entry.read_gap_ns,
             write_gap_ns: aged_write_gap_ns(entry.write_gap_ns, entry.observed.version, from),
-            miss_cost_ns: self.costs.miss_ns(),
+            miss_cost_ns: self.costs.miss_ns(entry.hash),
             abort_cost_ns: self.costs.abort_ns(),
         });
         entry.lease = (from, from + lease_ns);

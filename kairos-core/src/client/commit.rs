@@ -132,8 +132,6 @@ impl Coordinator {
         }
         attempt.staging = attempt.participants;
         txn.attempt = attempt;
-        let asked = attempt.validating.iter().chain(attempt.staging.iter());
-        txn.meter.requests += asked.count() as u64 + u64::from(attempt.home.is_some());
 
         let [reads, writes] = &mut self.lists;
         for validator in attempt.validating.iter().map(ValidatorId) {
@@ -188,6 +186,7 @@ impl Coordinator {
         if !txn.attempt.validating.remove(validator.0) {
             return;
         }
+        txn.meter.answer(self.now.monotonic_ns);
         if verdict != Verdict::Valid {
             txn.attempt.refusing_validators.insert(validator.0);
             txn.attempt.retry.get_or_insert(Awaited::Timestamp);
@@ -256,6 +255,7 @@ impl Coordinator {
             Answer::Full => attempt.failure = Some(Failure::Full(shard)),
             Answer::Forgotten | Answer::Unavailable => attempt.retry = Some(Awaited::Shard(shard)),
         }
+        self.txns[slot].meter.answer(self.now.monotonic_ns);
         if answer != Answer::Done {
             self.txns[slot].attempt.refusing_shards.insert(shard.0);
         }

@@ -32,7 +32,7 @@ pub use txn::{Commit, Value};
 use txn::{Observed, Phase, Txn};
 
 use crate::layout::Layout;
-use crate::lease::{Ideal, LeasePolicy};
+use crate::lease::{CostAware, LeasePolicy};
 use crate::limits;
 use crate::outbox::Outgoing;
 use crate::store::Pointer;
@@ -63,7 +63,7 @@ impl Config {
     pub fn new(identity: u64) -> Self {
         Self {
             identity,
-            policy: Some(Arc::new(Ideal)),
+            policy: Some(Arc::new(CostAware)),
             cache_bytes: 32 << 20,
             padding_bytes: 0,
             addresses: 1 << 20,

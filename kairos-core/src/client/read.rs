@@ -195,7 +195,6 @@ impl Coordinator {
 
     fn request(&mut self, slot: usize, at: usize, fetch: Fetch) {
         let (txn, now_ns) = (&mut self.txns[slot], self.now.monotonic_ns);
-        txn.meter.requests += 1;
         let key = &mut txn.keys[at];
         self.serial = (self.serial + 1) % (1 << SERIAL_BITS);
         (key.fetch, key.serial) = (fetch, self.serial);
@@ -309,6 +308,8 @@ impl Coordinator {
         }
         (key.fetch, key.at_least) = (Fetch::Idle, Timestamp(0));
         txn.fetching -= 1;
+        let latency_ns = txn.meter.answer(self.now.monotonic_ns);
+        (self.cache.costs).add_read(&self.sites.layout, key.hash, latency_ns);
         // A long read is not a stalled one.
         txn.wake_ns = txn
             .wake_ns

@@ -112,7 +112,7 @@ impl Coordinator {
             Phase::Idle => {}
             Phase::Pausing { committing: false } => txn.meter = Meter::default(),
             Phase::Reading { committing: false } => txn.meter.end_step(self.now.monotonic_ns),
-            _ => self.cache.costs.add(txn.meter, self.now.monotonic_ns),
+            _ => self.cache.costs.add_run(txn.meter),
         }
         let was_running = std::mem::replace(&mut txn.phase, Phase::Idle) != Phase::Idle;
         self.running -= usize::from(was_running);
