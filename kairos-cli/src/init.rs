@@ -1,8 +1,8 @@
 //! `kairos init`.
 
-use std::fs::{File, OpenOptions};
+use std::fs::File;
 use std::io::{ErrorKind, Write};
-use std::os::unix::fs::OpenOptionsExt;
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail};
@@ -27,15 +27,16 @@ pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
     if file == Path::new("-") {
         return context::write_out(text.as_bytes()).map(|()| Answer::Yes);
     }
-    if !create(file, 0o666, &text)? {
-        bail!("{} exists; remove it, or give --out", file.display());
+    match File::create_new(file).and_then(|mut new| new.write_all(text.as_bytes())) {
+        Err(cause) if cause.kind() == ErrorKind::AlreadyExists => {
+            bail!("{} exists; remove it, or give --out", file.display())
+        }
+        written => written.with_context(|| unwritable(file))?,
     }
     let (access, mut written) = (Cluster::load(file)?.access, vec![file.clone()]);
-    for path in [access.client_secret_file, access.peer_secret_file] {
-        let words = [(); 4].map(|()| format!("{:016x}", kairos_host::random_id()));
-        if let Some(path) = path
-            && create(&path, 0o600, &(words.concat() + "\n"))?
-        {
+    let secrets = [access.client_secret_file, access.peer_secret_file];
+    for path in secrets.into_iter().flatten() {
+        if kairos_host::create_secret(&path).with_context(|| unwritable(&path))? {
             written.push(path);
         }
     }
@@ -46,12 +47,6 @@ pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
     Ok(Answer::Yes)
 }
 
-/// Returns false, and changes nothing, if the file exists.
-fn create(path: &Path, mode: u32, text: &str) -> Result<bool> {
-    let mut options = OpenOptions::new();
-    let file = options.write(true).create_new(true).mode(mode).open(path);
-    match file.and_then(|mut file: File| file.write_all(text.as_bytes())) {
-        Err(cause) if cause.kind() == ErrorKind::AlreadyExists => Ok(false),
-        written => (written.map(|()| true)).context(format!("cannot write {}", path.display())),
-    }
+fn unwritable(path: &Path) -> String {
+    format!("cannot write {}", path.display())
 }

@@ -18,7 +18,7 @@ use crate::{Client, Error, Result, dialer};
 const TIMEOUT_MAX: Duration = Duration::from_secs(365 * 86_400);
 
 /// A way of moving bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Fabric {
     /// RDMA verbs.

@@ -40,10 +40,8 @@ impl Client {
     }
 
     pub(crate) fn start(shared: Shared) -> Result<Self> {
-        let (shared, thread) = (
-            Arc::new(shared),
-            thread::Builder::new().name("kairos-client".into()),
-        );
+        let shared = Arc::new(shared);
+        let thread = thread::Builder::new().name("kairos-client".into());
         let connection = Arc::new(Connection(Arc::clone(&shared)));
         let background = thread.spawn(move || driver::run_background(&shared));
         let background =
@@ -139,7 +137,7 @@ impl Client {
         self.transact(|tx| tx.delete(&key))
     }
 
-    /// The counters of the cache, the commits and the fabric.
+    /// The counters of the cache and the commits.
     pub fn stats(&self) -> Stats {
         let engine = self.shared().lock();
         let (stats, fabric) = (engine.coordinator.stats(), engine.links.counters());

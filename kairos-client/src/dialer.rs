@@ -6,14 +6,12 @@ use std::time::{Duration, Instant};
 
 use kairos_cluster::{Address, Cluster};
 use kairos_core::layout::Layout;
-use kairos_host::{Description, Hello};
+use kairos_host::{Backoff, Description, Hello};
 use kairos_rdma::ConnectError;
 
 use crate::engine::{Engine, Shared};
 use crate::{Error, Result};
 
-const PAUSE_MIN: Duration = Duration::from_millis(5);
-const PAUSE_MAX: Duration = Duration::from_millis(200);
 /// How long connecting waits for more links, once it has one.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
 
@@ -77,7 +75,7 @@ fn dial(shared: &Shared, incarnation: u64, node: usize) {
         let current = !engine.closing && engine.coordinator.layout().incarnation() == incarnation;
         current.then_some(engine)
     };
-    let mut pause = PAUSE_MIN;
+    let mut backoff = Backoff::default();
     while let Some(mut engine) = current() {
         let layout = engine.coordinator.layout();
         let mut sites = layout.sites().filter(|&site| layout.locate(site).0 == node);
@@ -110,8 +108,7 @@ fn dial(shared: &Shared, incarnation: u64, node: usize) {
             (Err(error), _) => {
                 engine.nodes[node].trouble = Some(Error::of_setup(error));
                 drop(engine);
-                thread::sleep(pause);
-                pause = PAUSE_MAX.min(2 * pause);
+                thread::sleep(backoff.next_pause());
                 continue;
             }
         }

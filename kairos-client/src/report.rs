@@ -38,19 +38,18 @@ pub struct Stats {
     pub cache_keys: u64,
     /// Bytes in the cache now.
     pub cache_bytes: u64,
-    /// One-sided READs, or copies from shared memory.
+    // The fabric's counters are for Kairos's own benchmarks and tests, and are not promised.
+    #[doc(hidden)]
     pub fabric_reads: u64,
-    /// Messages sent.
+    #[doc(hidden)]
     pub fabric_sends: u64,
-    /// Batches handed to the fabric. For Kairos's own benchmarks, and not promised.
     #[doc(hidden)]
     pub doorbells: u64,
-    /// Completions taken from the fabric. For Kairos's own benchmarks, and not promised.
     #[doc(hidden)]
     pub completions: u64,
-    /// Bytes sent.
+    #[doc(hidden)]
     pub bytes_sent: u64,
-    /// Bytes fetched by one-sided reads.
+    #[doc(hidden)]
     pub bytes_read: u64,
 }
 

@@ -182,7 +182,8 @@ impl Cluster {
         self.nodes.iter().filter(|node| node.storage).count()
     }
 
-    pub(crate) fn replicas_per_node(&self) -> u64 {
+    /// The replicas on the fullest node.
+    pub fn replicas_per_node(&self) -> u64 {
         let replicas = u64::from(self.shards) * u64::from(self.replicas);
         replicas.div_ceil(self.storage_nodes().max(1) as u64).max(1)
     }

@@ -311,7 +311,7 @@ fn check_access(cluster: &Cluster) -> Checked {
         &cluster.access.client_secret_file,
         &cluster.access.peer_secret_file,
     );
-    // With one secret alone, the other door would stand open.
+    // Or anyone could walk round the clients' secret as a peer.
     require!(
         client.is_none() || peer.is_some(),
         Place::Access,
@@ -319,18 +319,12 @@ fn check_access(cluster: &Cluster) -> Checked {
         "client_secret_file is set without peer_secret_file; set both"
     );
     require!(
-        peer.is_none() || client.is_some(),
-        Place::Access,
-        "peer_secret_file",
-        "peer_secret_file is set without client_secret_file; set both"
-    );
-    require!(
         peer.is_none() || peer != client,
         Place::Access,
         "peer_secret_file",
         "clients and peers share a secret file, so a client could act as a replica; use two files"
     );
-    if peer.is_some() || cluster.access.insecure {
+    if client.is_some() || cluster.access.insecure {
         return Ok(());
     }
     for (index, node) in cluster.nodes.iter().enumerate() {

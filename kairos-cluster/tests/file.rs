@@ -198,6 +198,11 @@ fn each_mistake_gets_its_line_and_a_remedy() {
         (remote, 3, "insecure = true"),
         (format!("{A}listen = \"[::]:1\""), 4, "insecure = true"),
         (
+            format!("{A}listen = \"[::]:1\"\n[access]\npeer_secret_file = \"s\""),
+            4,
+            "set client_secret_file",
+        ),
+        (
             format!("{A}[access]\nclient_secret_file = \"s\""),
             5,
             "set both",

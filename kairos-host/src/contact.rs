@@ -37,14 +37,14 @@ impl Contact {
             None => access.client_secret()?.map(Secret::new),
             given => given,
         };
-        let (options, role) = (
-            Options {
-                client_secret,
-                ..Options::default()
-            },
-            Role::Client,
-        );
-        Ok(Self { options, role })
+        let options = Options {
+            client_secret,
+            ..Options::default()
+        };
+        Ok(Self {
+            options,
+            role: Role::Client,
+        })
     }
 
     /// A node, or an operator who has the nodes' secret.
@@ -54,8 +54,10 @@ impl Contact {
             peer_secret: cluster.access.peer_secret()?.map(Secret::new),
             ..options
         };
-        let role = Role::Peer;
-        Ok(Self { options, role })
+        Ok(Self {
+            options,
+            role: Role::Peer,
+        })
     }
 
     /// A client of `target`, and its cluster file: the local one, or else the node's.

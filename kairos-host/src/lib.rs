@@ -3,22 +3,26 @@
 
 #![forbid(unsafe_code)]
 
+mod backoff;
 mod bootstrap;
 mod contact;
 mod dump;
 mod error;
 mod genesis;
 mod overview;
+mod secret;
 mod settings;
 mod setup;
 mod status;
 
+pub use backoff::Backoff;
 pub use bootstrap::bootstrap;
 pub use contact::Contact;
 pub use dump::Dump;
 pub use error::{Error, Result};
 pub use genesis::{Genesis, Shape};
 pub use overview::{NodeOverview, Overview, ShardOverview, ValidatorOverview, promise};
+pub use secret::create_secret;
 pub use settings::{clock_config, fabric_options, now, open_clock};
 pub use setup::{Description, Hello, Question};
 pub use status::{ClockStatus, LinkStatus, NodeStatus, Ops, WorkerStatus};

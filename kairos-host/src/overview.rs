@@ -159,12 +159,17 @@ impl Overview {
 
     /// Whether every node is up, every shard has all its replicas and every validator runs.
     pub fn is_whole(&self) -> bool {
-        let whole = |shard: &ShardOverview| {
-            shard.primary.is_some() && shard.backups.len() + 1 == shard.replicas.len()
-        };
-        self.nodes.iter().all(|node| node.up)
-            && self.shards.iter().all(whole)
-            && self.validators.iter().all(|one| one.node.is_some())
+        self.missing().is_empty()
+    }
+
+    /// What keeps the cluster from being whole, for people.
+    pub fn missing(&self) -> Vec<String> {
+        let nodes = self.nodes.iter().filter(|node| !node.up);
+        let nodes = nodes.map(|node| format!("node {} does not answer", node.name));
+        let validators = self.validators.iter().filter(|one| one.node.is_none());
+        let validators = validators.map(|one| format!("validator {} runs nowhere", one.id));
+        let shards = self.shards.iter().filter_map(ShardOverview::missing);
+        nodes.chain(shards).chain(validators).collect()
     }
 }
 
@@ -198,6 +203,18 @@ impl NodeOverview {
 }
 
 impl ShardOverview {
+    fn missing(&self) -> Option<String> {
+        let (id, mut absent) = (self.id, self.replicas.clone());
+        let Some(primary) = &self.primary else {
+            return Some(format!(
+                "shard {id} has no primary, which takes a majority of {} with their data intact",
+                absent.join(", ")
+            ));
+        };
+        absent.retain(|name| name != primary && !self.backups.contains(name));
+        (!absent.is_empty()).then(|| format!("shard {id} is catching up on {}", absent.join(", ")))
+    }
+
     fn of<'a>(
         layout: &Layout,
         id: ShardId,

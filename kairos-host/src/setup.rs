@@ -56,6 +56,11 @@ pub struct Description {
 }
 
 impl Description {
+    /// The answer to [`Question::Describe`].
+    pub fn encode(&self) -> Vec<u8> {
+        serde_json::to_vec(self).expect("every field is plain data")
+    }
+
     /// The node's cluster file.
     pub fn cluster(&self) -> Result<Cluster> {
         Ok(Cluster::parse(&self.cluster)?)

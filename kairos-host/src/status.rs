@@ -32,13 +32,6 @@ impl NodeStatus {
     }
 }
 
-impl Description {
-    /// The answer to [`Question::Describe`](crate::Question::Describe).
-    pub fn encode(&self) -> Vec<u8> {
-        serde_json::to_vec(self).expect("every field is plain data")
-    }
-}
-
 /// The state of a clock.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ClockStatus {

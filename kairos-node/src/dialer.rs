@@ -1,20 +1,17 @@
 //! Links between workers. Of each pair, the lower site dials, and dials again after a loss.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 use kairos_core::layout::Layout;
 use kairos_core::types::SiteId;
-use kairos_host::Hello;
+use kairos_host::{Backoff, Hello};
 
 use crate::Result;
+use crate::ends::Party;
 use crate::mailbox::Mail;
 use crate::member::Member;
 use crate::node::Shared;
-
-const PAUSE_MIN: Duration = Duration::from_millis(5);
-const PAUSE_MAX: Duration = Duration::from_millis(200);
 
 /// A link that is wanted: from a local site, to another.
 type Wish = (SiteId, SiteId);
@@ -64,7 +61,8 @@ pub(crate) fn start(
 }
 
 fn dial(shared: &Shared, incarnation: u64, node: usize, (from, to): Wish) {
-    let (peer, mut pause, mut logged) = (&shared.cluster.nodes[node], PAUSE_MIN, String::new());
+    let peer = &shared.cluster.nodes[node];
+    let (mut backoff, mut logged) = (Backoff::default(), String::new());
     loop {
         let hello = Hello {
             incarnation,
@@ -75,20 +73,19 @@ fn dial(shared: &Shared, incarnation: u64, node: usize, (from, to): Wish) {
         match shared.contact.dial(&peer.address, hello) {
             Ok(link) => {
                 if let Some(desk) = shared.member.get().and_then(|member| member.desk(from)) {
-                    desk.mailbox.send(Mail::Link(link, Some(to)));
+                    desk.mailbox.send(Mail::Link(link, Party::Site(to)));
                 }
                 return;
             }
             // The first few failures are those of a cluster that is starting.
-            Err(error) if pause == PAUSE_MAX && error.to_string() != logged => {
+            Err(error) if backoff.is_longest() && error.to_string() != logged => {
                 logged = error.to_string();
                 tracing::warn!(node = shared.me().name, peer = peer.name, "{logged}");
             }
             Err(_) => {}
         }
-        if !shared.pause(pause) {
+        if !shared.pause(backoff.next_pause()) {
             return;
         }
-        pause = PAUSE_MAX.min(2 * pause);
     }
 }

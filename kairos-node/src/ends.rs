@@ -5,6 +5,14 @@ use kairos_core::types::{ClientId, SiteId};
 use kairos_host::LinkStatus;
 use kairos_rdma::{Fabric, LinkId};
 
+use crate::descriptors::Ticket;
+
+/// Whom a new link leads to.
+pub(crate) enum Party {
+    Site(SiteId),
+    Client(Ticket),
+}
+
 pub(crate) struct End {
     pub link: LinkId,
     pub peer: Peer,
@@ -12,6 +20,7 @@ pub(crate) struct End {
     pub device: Option<String>,
     /// The reviews that have passed since it was last heard from.
     pub silent_reviews: u32,
+    _ticket: Option<Ticket>,
 }
 
 #[derive(Default)]
@@ -23,22 +32,17 @@ pub(crate) struct Ends {
 }
 
 impl Ends {
-    pub fn insert(
-        &mut self,
-        link: LinkId,
-        site: Option<SiteId>,
-        fabric: Fabric,
-        device: Option<String>,
-    ) {
-        let peer = match site {
-            Some(site) => {
+    pub fn insert(&mut self, link: LinkId, party: Party, fabric: Fabric, device: Option<String>) {
+        let (peer, _ticket) = match party {
+            Party::Site(site) => {
                 *grown(&mut self.sites, site.0.into()) = Some(link);
-                Peer::Site(site)
+                (Peer::Site(site), None)
             }
-            None => {
+            Party::Client(ticket) => {
                 // The count keeps a late reply from a later client that has the same index.
                 self.clients += 1;
-                Peer::Client(ClientId(self.clients << 32 | link.index() as u64))
+                let client = ClientId(self.clients << 32 | link.index() as u64);
+                (Peer::Client(client), Some(ticket))
             }
         };
         let end = End {
@@ -47,6 +51,7 @@ impl Ends {
             fabric,
             device,
             silent_reviews: 0,
+            _ticket,
         };
         let lost = grown(&mut self.ends, link.index()).replace(end);
         debug_assert!(

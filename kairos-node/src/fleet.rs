@@ -1,8 +1,8 @@
 //! A local cluster with a process for each node, as `kairos up` and the benchmarks run it.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File, Permissions, TryLockError};
 use std::net::TcpListener;
-use std::os::unix::fs::DirBuilderExt;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
@@ -20,6 +20,7 @@ use crate::{Error, Recipe, Result, recipe};
 const POLL: Duration = Duration::from_millis(10);
 /// Nodes may have a great deal to read from their disks.
 const START_TIMEOUT: Duration = Duration::from_secs(600);
+const REPORT_EVERY: Duration = Duration::from_secs(5);
 const STOP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Node processes. They end when this is dropped, and also when this process is killed.
@@ -47,7 +48,10 @@ impl Fleet {
         let (dir, scratch) = match dir {
             Some(dir) => (dir.to_owned(), None),
             None => {
-                let scratch = TempDir::with_prefix("kairos-");
+                let scratch = tempfile::Builder::new()
+                    .prefix("kairos-")
+                    .permissions(Permissions::from_mode(0o700))
+                    .tempdir();
                 let scratch = scratch.map_err(|cause| Error::Os("make a folder", cause))?;
                 (scratch.path().to_owned(), Some(scratch))
             }
@@ -103,17 +107,18 @@ impl Fleet {
         Ok(())
     }
 
-    /// Bootstraps the cluster if it is new, and waits until every role is filled. Returns `None`
-    /// once `cancelled` says so.
+    /// Bootstraps the cluster if it is new, and waits until every role is filled. Meanwhile it logs
+    /// what is missing. Returns `None` once `cancelled` says so.
     pub fn await_whole(&mut self, cancelled: impl Fn() -> bool) -> Result<Option<Overview>> {
         let (contact, deadline) = (self.contact()?, Instant::now() + START_TIMEOUT);
+        let mut reported = Instant::now();
         while !cancelled() {
             if let Some((name, status)) = self.reap() {
                 return Err(Error::Settings(format!(
                     "node {name} ended while starting ({status}); its log has the cause"
                 )));
             }
-            match Overview::ask(&contact, &self.cluster) {
+            let missing = match Overview::ask(&contact, &self.cluster) {
                 Ok(overview) if overview.is_whole() => return Ok(Some(overview)),
                 Ok(Overview {
                     incarnation: None,
@@ -121,15 +126,22 @@ impl Fleet {
                     ..
                 }) if nodes.iter().all(|node| node.up) => {
                     kairos_host::bootstrap(&self.cluster)?;
+                    continue;
                 }
+                Ok(overview) => overview.missing().join("; "),
                 Err(error) if error.is_permanent() => return Err(error.into()),
-                _ if Instant::now() > deadline => {
-                    let message =
-                        "the cluster did not become ready; the nodes' logs have the cause";
-                    return Err(Error::Settings(message.into()));
-                }
-                _ => thread::sleep(POLL),
+                Err(_) => "no node answers".into(),
+            };
+            if Instant::now() > deadline {
+                return Err(Error::Settings(format!(
+                    "the cluster did not become ready ({missing}); the nodes' logs have the cause"
+                )));
             }
+            if reported.elapsed() >= REPORT_EVERY {
+                tracing::warn!("still waiting: {missing}");
+                reported = Instant::now();
+            }
+            thread::sleep(POLL);
         }
         Ok(None)
     }

@@ -7,6 +7,7 @@ use kairos_core::server::Scan;
 use kairos_host::{ClockStatus, Genesis, Hello, NodeStatus, Question};
 use kairos_rdma::{Request, Role};
 
+use crate::ends::Party;
 use crate::mailbox::Mail;
 use crate::member::{Desk, Member};
 use crate::node::Shared;
@@ -21,7 +22,7 @@ pub(crate) fn admit(shared: &Arc<Shared>, request: Request) {
         Ok(Question::Bootstrap(genesis)) => bootstrap(shared, request.role(), genesis),
         Ok(Question::Scan(incarnation, request)) => scan(shared, incarnation, request),
         Ok(Question::Link(hello)) => match check(shared, request.role(), hello) {
-            Ok(desk) => return link(desk, hello, request),
+            Ok((desk, party)) => return link(desk, party, request),
             Err(reason) => Err(reason),
         },
         Err(reason) => Err(reason),
@@ -98,7 +99,7 @@ fn member_of(shared: &Shared, incarnation: u64) -> Result<&Member, String> {
     Ok(member)
 }
 
-fn check(shared: &Shared, role: Role, hello: Hello) -> Result<&Desk, String> {
+fn check(shared: &Shared, role: Role, hello: Hello) -> Result<(&Desk, Party), String> {
     let (name, member) = (&shared.me().name, member_of(shared, hello.incarnation)?);
     let (ours, theirs) = (shared.clock.status().timescale, hello.timescale);
     if ours.conflicts_with(theirs) {
@@ -107,25 +108,23 @@ fn check(shared: &Shared, role: Role, hello: Hello) -> Result<&Desk, String> {
              whole cluster and its clients the same kind of clock"
         ));
     }
-    match (role, hello.from) {
-        (Role::Client, None) => {}
-        (Role::Peer, Some(from)) if from < hello.to => {}
-        _ => return Err(format!("a {role} cannot open that link")),
-    }
-    let desk = member.desk(hello.to);
-    desk.ok_or(format!(
+    let desk = member.desk(hello.to).ok_or(format!(
         "this is node {name}; check the addresses in the cluster file"
-    ))
+    ))?;
+    match (role, hello.from) {
+        (Role::Client, None) => Ok((desk, Party::Client(shared.allowance.take(name)?))),
+        (Role::Peer, Some(from)) if from < hello.to => Ok((desk, Party::Site(from))),
+        _ => Err(format!("a {role} cannot open that link")),
+    }
 }
 
-fn link(desk: &Desk, hello: Hello, request: Request) {
-    let readable = if hello.from.is_none() {
-        &desk.regions[..]
-    } else {
-        &[]
+fn link(desk: &Desk, party: Party, request: Request) {
+    let readable = match party {
+        Party::Client(_) => &desk.regions[..],
+        Party::Site(_) => &[],
     };
     match request.accept(&[], readable) {
-        Ok(link) => desk.mailbox.send(Mail::Link(link, hello.from)),
+        Ok(link) => desk.mailbox.send(Mail::Link(link, party)),
         Err(error) => tracing::debug!(%error, "a link was not set up"),
     }
 }

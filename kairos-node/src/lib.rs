@@ -8,6 +8,7 @@
 
 mod control;
 mod cores;
+mod descriptors;
 mod dialer;
 mod disk;
 mod ends;

@@ -6,13 +6,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crossbeam_channel::{Receiver, Sender};
 use kairos_core::journal::Batch;
 use kairos_core::server::{Control, ControlAnswer, Cursor, Scan};
-use kairos_core::types::{SiteId, Timestamp};
+use kairos_core::types::Timestamp;
 use kairos_host::WorkerStatus;
 use kairos_rdma::{Link, Sleeper};
 
+use crate::ends::Party;
+
 pub(crate) enum Mail {
-    /// A new link, to another worker or to a client.
-    Link(Link, Option<SiteId>),
+    Link(Link, Party),
     Registry(Control, ControlAnswer),
     Status(Sender<WorkerStatus>),
     /// A batch that is on disk.

@@ -13,8 +13,8 @@ use kairos_core::types::Timestamp;
 use kairos_host::{Contact, Description, Genesis, NodeStatus, random_id};
 use kairos_ptp::Clock;
 use kairos_rdma::{Listener, Serving};
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
+use crate::descriptors::Allowance;
 use crate::disk::Folder;
 use crate::member::{Member, Plan};
 use crate::{Error, Result, gate, monitor};
@@ -38,6 +38,7 @@ pub(crate) struct Shared {
     pub boot: u64,
     pub clock: Clock,
     pub contact: Contact,
+    pub allowance: Allowance,
     /// `None` unless the node stores replicas on disk.
     pub folder: Option<Folder>,
     pub member: OnceLock<Member>,
@@ -62,10 +63,14 @@ impl Node {
     }
 
     /// Like [`Node::start`], but on a socket that is already listening, if there is one.
-    pub fn start_on(cluster: Cluster, name: &str, socket: Option<TcpListener>) -> Result<Self> {
+    pub(crate) fn start_on(
+        cluster: Cluster,
+        name: &str,
+        socket: Option<TcpListener>,
+    ) -> Result<Self> {
         cluster.check()?;
-        raise_descriptor_limit();
         let index = index_of(&cluster, name)?;
+        let allowance = Allowance::new(&cluster, index)?;
         let me = &cluster.nodes[index];
         let contact = Contact::peer(&cluster, kairos_host::fabric_options(&cluster, Some(me)))?;
         kairos_rdma::check(&contact.options)?;
@@ -90,16 +95,17 @@ impl Node {
             boot: (folder.as_ref().and_then(|folder| folder.newcomer)).unwrap_or_else(random_id),
             clock,
             contact,
+            allowance,
             folder,
             member: OnceLock::new(),
             plan: Mutex::new(Some(plan)),
             life: Mutex::default(),
             ended: Condvar::new(),
         });
-        let (gate, serving) = (Arc::clone(&shared), None);
+        let gate = Arc::clone(&shared);
         let mut node = Self {
             shared,
-            serving,
+            serving: None,
             _lock,
         };
         monitor::start(&gate)?;
@@ -122,11 +128,6 @@ impl Node {
         self.shared.life().failure.take().map_or(Ok(()), Err)
     }
 
-    /// Whether it has joined a cluster.
-    pub fn is_member(&self) -> bool {
-        self.shared.member.get().is_some()
-    }
-
     /// Its state. This waits briefly for each worker.
     pub fn status(&self) -> NodeStatus {
         gate::status(&self.shared)
@@ -146,14 +147,6 @@ impl Drop for Node {
         for worker in workers {
             let _ = worker.join();
         }
-    }
-}
-
-/// Each link takes descriptors, and the usual soft limit would stop at a few hundred clients.
-fn raise_descriptor_limit() {
-    let limit = Resource::RLIMIT_NOFILE;
-    if let Err(error) = getrlimit(limit).and_then(|(_, hard)| setrlimit(limit, hard, hard)) {
-        tracing::warn!(%error, "cannot raise the limit on open files");
     }
 }
 

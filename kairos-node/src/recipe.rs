@@ -6,7 +6,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use kairos_cluster::{Address, CLUSTER_FILE, Cluster, Control, Durability, FabricChoice};
+use kairos_cluster::{Access, Address, CLUSTER_FILE, Cluster, Control, Durability, FabricChoice};
 use kairos_host::Shape;
 
 use crate::{Error, Result};
@@ -63,6 +63,11 @@ impl Recipe {
             Some(old) => old.clone(),
             None => Cluster {
                 control: Control::File(dir.join("control")),
+                // Clients need no secret, so that a node's address is enough to connect.
+                access: Access {
+                    peer_secret_file: Some(dir.join("peer.secret")),
+                    ..Access::default()
+                },
                 ..Cluster::new(Vec::new())
             },
         };
@@ -80,6 +85,10 @@ impl Recipe {
         if old.as_ref() != Some(&cluster) {
             kairos_rdma::check(&kairos_host::fabric_options(&cluster, None))?;
             kairos_host::open_clock(&cluster, None)?;
+            if let (None, Some(secret)) = (&old, &cluster.access.peer_secret_file) {
+                let created = kairos_host::create_secret(secret);
+                created.map_err(|cause| Error::Os("write the peer secret", cause))?;
+            }
             write(&cluster, &file).map_err(|cause| Error::Os("write the cluster file", cause))?;
         }
         Ok(cluster)
@@ -171,7 +180,7 @@ pub(crate) fn free_address() -> Result<(Address, TcpListener)> {
     let socket = TcpListener::bind("127.0.0.1:0");
     let bound = socket.and_then(|socket| Ok((socket.local_addr()?, socket)));
     let (address, socket) = bound.map_err(|cause| Error::Os("find a free port", cause))?;
-    Ok((address.to_string().parse()?, socket))
+    Ok((address.into(), socket))
 }
 
 /// Nodes `n1`, `n2` and so on, and the sockets that hold their ports.

@@ -14,11 +14,14 @@ use kairos_rdma::{Event, Fabric, Idler, Lane, Link, LinkId, Links};
 
 use crate::dialer::Dialers;
 use crate::disk::Disks;
-use crate::ends::Ends;
+use crate::ends::{Ends, Party};
 use crate::mailbox::{Inbox, Mail};
 use crate::node::Shared;
 use crate::pager::Pager;
 use crate::{Result, cores};
+
+/// After a partition, TCP may wait minutes to retransmit, and a new connection does not.
+const SILENT_REVIEWS_MAX: u32 = 4;
 
 /// The threads that do a worker's blocking work.
 pub(crate) struct Helpers {
@@ -87,7 +90,7 @@ impl Worker {
             // Mail that comes meanwhile waits, so that it cannot keep the links from their turn.
             for _ in 0..self.inbox.receiver.len() {
                 match self.inbox.receiver.try_recv() {
-                    Ok(Mail::Link(link, site)) => self.open(link, site),
+                    Ok(Mail::Link(link, party)) => self.open(link, party),
                     Ok(Mail::Registry(request, answer)) => {
                         self.server.handle_control(request, answer)
                     }
@@ -148,9 +151,9 @@ impl Worker {
         }
     }
 
-    fn open(&mut self, link: Link, site: Option<SiteId>) {
+    fn open(&mut self, link: Link, party: Party) {
         let (fabric, device) = (link.fabric(), link.device().map(str::to_owned));
-        if let Some(site) = site {
+        if let Party::Site(site) = party {
             if let Some(old) = self.ends.link(Peer::Site(site)) {
                 self.ends.remove(old);
                 self.links.remove(old);
@@ -159,7 +162,7 @@ impl Worker {
             self.server.handle_site_connected();
         }
         self.ends
-            .insert(self.links.insert(link), site, fabric, device);
+            .insert(self.links.insert(link), party, fabric, device);
     }
 
     fn close(&mut self, link: LinkId, cause: impl Display) {
@@ -181,9 +184,7 @@ impl Worker {
         Some(&self.shared.cluster.nodes[node].name)
     }
 
-    /// After a partition, TCP may wait minutes to retransmit, and a new connection does not.
     fn review(&mut self, now_ns: u64) -> Result<()> {
-        const SILENT_REVIEWS_MAX: u32 = 4;
         let timeout_ns = self.shared.cluster.failure_timeout.as_nanos() as u64;
         self.helpers
             .disks

@@ -1,6 +1,6 @@
 //! Who gets in to real nodes, and who can read their files.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
 
@@ -42,12 +42,29 @@ fn a_node_will_not_listen_beyond_loopback_without_secrets() {
 }
 
 #[test]
+fn a_new_local_cluster_admits_any_client_but_only_its_own_nodes() {
+    let home = Home::new();
+    let secret = |dir: &str| fs::read(home.path(dir).join("peer.secret")).unwrap();
+    drop(home.up("--nodes 1 --dir other"));
+    drop(home.up("--nodes 1"));
+    let first = secret("kairos");
+    let _up = home.up("--nodes 2");
+    assert!(secret("kairos") == first && secret("other") != first);
+
+    let cluster = Cluster::load(home.path("kairos")).unwrap();
+    let address = &cluster.nodes[1].address;
+    home.run(&format!("put k v --cluster {address}")).ok();
+    let mut stranger = Contact::client(None, None).unwrap();
+    stranger.role = Role::Peer;
+    let error = stranger.describe(address).unwrap_err().to_string();
+    assert!(error.contains("needs the peer secret"), "{error}");
+}
+
+#[test]
 fn each_secret_opens_only_its_own_door_and_none_is_ever_printed() {
     let home = Home::new();
     guard(&home);
-    let log = File::create(home.path("log")).unwrap();
-    let mut up = Running::start(home.command("up --log debug").stderr(log));
-    assert!(up.read_line().starts_with("ready"));
+    let mut up = home.spawn_logged("up --log debug").ready();
     home.run("put k v").ok();
     let cluster = Cluster::load(home.path("kairos")).unwrap();
     let address = &cluster.nodes[1].address;
@@ -95,7 +112,7 @@ fn each_secret_opens_only_its_own_door_and_none_is_ever_printed() {
 
     assert_eq!(home.run("get k").ok(), "v");
     assert_eq!(up.end(Signal::SIGTERM), Some(0));
-    printed += &fs::read_to_string(home.path("log")).unwrap();
+    printed += &home.log();
     assert!(printed.contains("turned a dialer away"));
     for (_, secret) in SECRETS {
         let as_numbers = format!("{:?}", secret.as_bytes());

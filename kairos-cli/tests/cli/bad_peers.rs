@@ -1,8 +1,8 @@
 //! What the fabric's own tests cannot show: that a real node outlives bad peers, in bounded memory.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::net::{SocketAddr, TcpStream};
-use std::process::Command;
 
 use kairos_client::Client;
 use kairos_cluster::Cluster;
@@ -38,23 +38,18 @@ fn memory_mib(pid: u32, field: &str) -> u64 {
 }
 
 impl Scene {
+    /// With a soft limit on open files that is too low for a crowd, as most systems have.
     fn new() -> Self {
-        let (home, mut shell) = (Home::new(), Command::new("sh"));
-        // A soft limit too low for a crowd, as most systems have.
-        let up = "ulimit -Sn 256; exec \"$0\" up --log error --nodes 1 --shards 1";
-        let mut up = Running::start(
-            shell
-                .args(["-c", up, KAIROS])
-                .env("XDG_STATE_HOME", home.path("")),
-        );
-        assert!(up.read_line().starts_with("ready"));
+        Self::limited("-Sn 256", "")
+    }
+
+    fn limited(ulimit: &str, flags: &str) -> Self {
+        let home = Home::new();
+        let up = home.up_limited(ulimit, &format!("--nodes 1 --shards 1 {flags}"));
         let cluster = Cluster::load(home.path("kairos")).unwrap();
         let contact = Contact::client(Some(&cluster), None).unwrap();
         let genesis = contact.describe(&cluster.nodes[0].address).unwrap().genesis;
-        let (good, pid) = (
-            Client::connect(home.path("kairos")).unwrap(),
-            home.pids()[0],
-        );
+        let (good, pid) = (home.client(), home.pids()[0]);
         good.put("k", "v").unwrap();
         Self {
             hello: Hello {
@@ -187,4 +182,46 @@ fn a_thousand_links_and_a_thousand_stalled_handshakes_leave_nothing_behind() {
     scene.assert_unharmed(128);
     drop((crowd, stalled));
     eventually("the node to let go", || descriptors(scene.pid) <= before);
+}
+
+#[test]
+fn clients_are_refused_before_they_take_the_descriptors_that_the_journal_needs() {
+    let mut scene = Scene::limited("-n 128", "--durability disk");
+    let folder = scene.home.path("kairos/n1/shard-0");
+    let names = || {
+        BTreeSet::from_iter(
+            std::fs::read_dir(&folder)
+                .unwrap()
+                .flatten()
+                .map(|entry| entry.file_name()),
+        )
+    };
+    let mut crowd = Vec::new();
+    let refusal = loop {
+        scene.contact.options.fabric = Some([Fabric::Shm, Fabric::Tcp][crowd.len() % 2]);
+        match scene
+            .contact
+            .dial(&scene.cluster.nodes[0].address, scene.hello)
+        {
+            Ok(link) => crowd.push(link),
+            Err(error) => break error.to_string(),
+        }
+    };
+    let cause = format!(
+        "room for {} client links under its limit of 128",
+        crowd.len() + 1
+    );
+    assert!(crowd.len() > 32 && refusal.contains(&cause), "{refusal}");
+    scene.home.run("get k").fails_with(&cause);
+
+    let before = names();
+    eventually("a snapshot to replace the journal's files", || {
+        scene.good.put("large", vec![7; 1 << 20]).unwrap();
+        names().is_disjoint(&before)
+    });
+    assert_eq!(scene.home.pids(), [scene.pid]);
+    crowd.pop();
+    eventually("a client to get the free place", || {
+        scene.home.run("get k").code == 0
+    });
 }

@@ -1,11 +1,11 @@
 use std::fs;
-use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::process::Command;
 
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
-use crate::harness::{Home, eventually, is_running};
+use crate::harness::*;
 
 const BRIEF: &str = "--keys 500 --duration 300ms";
 
@@ -130,8 +130,10 @@ fn an_interrupted_run_leaves_no_process_and_no_file() {
         pids = Vec::from_iter(serving.map(|node| number(node, "/pid") as u32));
         pids.len() == 3
     });
-    crate::harness::signal(bench.id(), Signal::SIGINT);
+    let mode = scratch().unwrap().metadata().unwrap().mode();
+    signal(bench.id(), Signal::SIGINT);
     assert_eq!(bench.wait().unwrap().code(), Some(2));
+    assert_eq!(mode & 0o777, 0o700);
     assert!(scratch().is_none() && !pids.into_iter().any(is_running));
 }
 
@@ -159,9 +161,7 @@ fn latency_times_each_step_beside_the_bare_fabric() {
 fn compare_reports_the_ratios_of_both_sides_medians() {
     let runs = |server| Command::new(server).arg("--version").output().is_ok();
     if !runs("valkey-server") && !runs("redis-server") {
-        // The test harness would swallow `eprintln!`.
-        let skipped = b"SKIPPED: neither valkey-server nor redis-server is installed\n";
-        return std::io::stderr().write_all(skipped).unwrap();
+        return skip("neither valkey-server nor redis-server is installed");
     }
     let report =
         Home::new().json("bench compare --fabric tcp --keys 200 --duration 150ms --rounds 3");

@@ -1,19 +1,12 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::time::Duration;
 
-use kairos_client::Client;
 use nix::sys::signal::Signal;
 
 use crate::harness::*;
 
 const DISK: &str = "--durability disk --shards 1";
-
-fn client(home: &Home) -> Client {
-    let patient = Client::builder().timeout(Duration::from_secs(60));
-    patient.connect(home.path("kairos")).unwrap()
-}
 
 /// Kills every node, with no chance to tidy up.
 fn crash(home: &Home, mut up: Running) {
@@ -64,11 +57,9 @@ fn a_torn_tail_is_dropped_and_damage_is_repaired_from_another_replica() {
         bytes.truncate(bytes.len() - 16);
         bytes.extend([0x5a; 5_000]);
     });
-    let mut command = home.command("up");
-    let log = fs::File::create(home.path("log")).unwrap();
-    let mut up = Running::start(command.stderr(log));
+    let mut up = home.spawn_logged("up");
     assert!(up.read_line().contains("durability disk"));
-    let log = fs::read_to_string(home.path("log")).unwrap();
+    let log = home.log();
     assert!(log.contains("n1/shard-0/00000001.base: it is damaged at byte"));
     assert!(!log.contains("n2/shard-0"), "{log}");
     eventually("the damaged file to go", || files(&home, "n1").len() == 1);
@@ -78,6 +69,19 @@ fn a_torn_tail_is_dropped_and_damage_is_repaired_from_another_replica() {
     fs::remove_dir_all(home.path("kairos/n3")).unwrap();
     let _up = home.up("");
     assert_eq!(home.run("get k").ok(), "precious");
+}
+
+#[test]
+fn up_says_what_it_waits_for_when_a_majority_has_lost_its_data() {
+    let home = Home::new();
+    drop(home.up(DISK));
+    for node in ["n1", "n2"] {
+        fs::remove_dir_all(home.path(format!("kairos/{node}/shard-0"))).unwrap();
+    }
+    let mut up = home.spawn_logged("up");
+    let report = "shard 0 has no primary, which takes a majority of n1, n2, n3";
+    eventually("two reports", || home.log().matches(report).count() >= 2);
+    assert_eq!(up.end(Signal::SIGTERM), Some(0));
 }
 
 #[test]
@@ -148,7 +152,7 @@ fn a_disk_that_fills_stops_its_node_and_loses_nothing() {
     let acknowledged: Vec<_> = (0..100).take_while(|n| put(n).code == 0).collect();
     assert_eq!(node.child.wait().unwrap().code(), Some(2));
     assert!((1..12).contains(&acknowledged.len()));
-    let log = fs::read_to_string(home.path("log")).unwrap();
+    let log = home.log();
     assert!(log.contains("cannot write to") && log.contains("n1/shard-0"));
     let _up = home.up("");
     for n in acknowledged {
@@ -161,7 +165,7 @@ fn endless_overwrites_keep_the_files_bounded_and_survive_a_crash() {
     const LIVE_BYTES: u64 = 40 * 100_000;
     let home = Home::new();
     let up = home.up(&format!("{DISK} --nodes 1"));
-    let client = client(&home);
+    let client = home.client();
     for round in 0..40 {
         for key in 0..40u8 {
             client.put([key], [round; 100_000]).unwrap();

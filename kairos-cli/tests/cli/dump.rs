@@ -16,7 +16,7 @@ fn binary_keys_and_values_survive_a_move_to_more_shards() {
         home.up("--nodes 1 --shards 2"),
         home.up("--dir b --shards 5"),
     ];
-    let old = Client::connect(home.path("kairos")).unwrap();
+    let old = home.client();
     let mut records: Vec<(Vec<u8>, Vec<u8>)> = (0..9_000u32)
         .map(|n| (n.to_le_bytes().into(), vec![n as u8; 1_500]))
         .collect();
@@ -70,8 +70,7 @@ fn load_takes_a_mark_crlf_and_blank_lines_and_names_a_bad_line() {
 fn a_dump_under_writes_fails_and_leaves_the_old_file() {
     let home = Home::new();
     let _up = home.up("--nodes 1");
-    let (client, stop) = (Client::connect(home.path("kairos")), AtomicBool::new(false));
-    let client = client.unwrap();
+    let (client, stop) = (home.client(), AtomicBool::new(false));
     std::fs::write(home.path("f"), "old").unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| {

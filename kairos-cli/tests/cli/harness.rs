@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
+use kairos_client::Client;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
@@ -13,7 +14,7 @@ use tempfile::TempDir;
 pub const KAIROS: &str = env!("CARGO_BIN_EXE_kairos");
 
 /// Long enough for a machine that is badly overloaded.
-const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
     let deadline = Instant::now() + PATIENCE;
@@ -21,6 +22,11 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// Says that a check was left out. The test harness would hide `eprintln!`.
+pub fn skip(why: &str) {
+    let _ = writeln!(std::io::stderr(), "SKIPPED: {why}");
 }
 
 pub fn signal(pid: u32, signal: Signal) {
@@ -105,10 +111,33 @@ impl Home {
 
     /// Runs `kairos up` until it is ready.
     pub fn up(&self, flags: &str) -> Running {
-        let mut up = self.spawn(&format!("up {flags}"));
-        let line = up.read_line();
-        assert!(line.starts_with("ready"), "{line:?}");
-        up
+        self.spawn(&format!("up {flags}")).ready()
+    }
+
+    /// Runs `kairos up` until it is ready, with the arguments of `ulimit` applied.
+    pub fn up_limited(&self, ulimit: &str, flags: &str) -> Running {
+        let script = format!("ulimit {ulimit}; exec \"$0\" up --log error {flags}");
+        let mut shell = Command::new("sh");
+        shell
+            .args(["-c", &script, KAIROS])
+            .env("XDG_STATE_HOME", self.0.path());
+        Running::start(&mut shell).ready()
+    }
+
+    /// Starts a command whose standard error goes to the file that [`Home::log`] reads.
+    pub fn spawn_logged(&self, line: &str) -> Running {
+        let log = std::fs::File::create(self.path("log")).unwrap();
+        Running::start(self.command(line).stderr(log))
+    }
+
+    pub fn log(&self) -> String {
+        std::fs::read_to_string(self.path("log")).unwrap()
+    }
+
+    /// A patient client of the default cluster.
+    pub fn client(&self) -> Client {
+        let builder = Client::builder().timeout(PATIENCE);
+        builder.connect(self.path("kairos")).unwrap()
     }
 
     /// The process of each node of the default cluster.
@@ -140,6 +169,14 @@ impl Running {
         let mut child = command.stdout(Stdio::piped()).spawn().unwrap();
         let out = BufReader::new(child.stdout.take().unwrap());
         Self { child, out }
+    }
+
+    /// Waits for `kairos up` to be ready.
+    #[track_caller]
+    pub fn ready(mut self) -> Self {
+        let line = self.read_line();
+        assert!(line.starts_with("ready"), "{line:?}");
+        self
     }
 
     pub fn read_line(&mut self) -> String {

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 
-use kairos_client::{Client, Error};
+use kairos_client::Error;
 use nix::sys::signal::Signal;
 use serde_json::Value;
 
@@ -45,7 +45,7 @@ fn sum(pages: &str, prefix: &str) -> f64 {
 fn metrics_count_what_happened_and_name_no_key() {
     let home = Home::new();
     let _up = home.up("--metrics --workers 2");
-    let client = Client::connect(home.path("kairos")).unwrap();
+    let client = home.client();
     let mut loser = client.begin();
     loser.get("private").unwrap();
     loser.put("other", "").unwrap();
@@ -98,7 +98,7 @@ fn a_paused_backup_shows_as_lag_and_a_lost_majority_as_ill_health() {
     std::fs::write(&file, settings.replace("400ms", "2s")).unwrap();
     let _up = home.up("");
     let (address, pids) = (&addresses(&home)[0], home.pids());
-    let client = Client::connect(&file).unwrap();
+    let client = home.client();
     assert_eq!(get(address, "/health"), (200, "ok\n".into()));
 
     signal(pids[2], Signal::SIGSTOP);
@@ -165,7 +165,7 @@ fn a_metrics_port_that_is_taken_is_named() {
 fn status_ranks_the_hottest_keys_and_prints_them_as_text() {
     let home = Home::new();
     let _up = home.up("--shards 1");
-    let client = Client::connect(home.path("kairos")).unwrap();
+    let client = home.client();
     let keys: [(&[u8], _); 3] = [(b"\x1b[2J\n", 90), (b"\xff", 30), (&[b'k'; 1024], 10)];
     for (key, writes) in keys {
         (0..writes).for_each(|_| client.put(key, "").unwrap());
@@ -194,11 +194,9 @@ fn status_ranks_the_hottest_keys_and_prints_them_as_text() {
 #[test]
 fn json_logs_are_one_object_a_line_from_every_node() {
     let home = Home::new();
-    let log = std::fs::File::create(home.path("log")).unwrap();
-    let mut up = Running::start(home.command("up --log-format JSON").stderr(log));
-    assert!(up.read_line().starts_with("ready"));
+    let mut up = home.spawn_logged("up --log-format JSON").ready();
     assert_eq!(up.end(Signal::SIGTERM), Some(0));
-    let log = std::fs::read_to_string(home.path("log")).unwrap();
+    let log = home.log();
     let events: Vec<Value> = log
         .lines()
         .map(|line| serde_json::from_str(line).unwrap())

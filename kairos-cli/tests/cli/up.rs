@@ -83,7 +83,7 @@ fn impossible_settings_are_named_and_leave_no_cluster_behind() {
         .fails_with("3 replicas need");
     home.run("up --clock /dev/ptp99").fails_with("/dev/ptp99");
     if kairos_rdma::devices().is_ok_and(|devices| !devices.is_empty()) {
-        eprintln!("skipped: --fabric verbs without a device, since this host has one");
+        skip("--fabric verbs without a device, since this host has one");
     } else {
         home.run("up --fabric verbs").fails_with("RDMA");
     }

@@ -48,11 +48,10 @@ impl Disks {
                 }
                 Ok(())
             })?);
-            let since = None;
             Ok(Disk {
                 shard,
                 batches,
-                since,
+                since: None,
             })
         };
         journals
