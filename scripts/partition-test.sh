@@ -18,6 +18,8 @@ USAGE
 script=$(realpath "${BASH_SOURCE[0]}")
 # shellcheck source=scripts/lib/packages.sh
 source "${script%/*}/lib/packages.sh"
+# shellcheck source=scripts/lib/await.sh
+source "${script%/*}/lib/await.sh"
 kairos=$(realpath -m "${KAIROS_BUILD:-${script%/*}/../target/debug}/kairos")
 
 unable() {
@@ -54,15 +56,6 @@ fail() {
   "$kairos" status >&2 || true
   tail -n 25 n?.log verify.* >&2 || true
   exit 1
-}
-
-# await WHAT COMMAND...
-await() {
-  local deadline=$((SECONDS + 60))
-  until "${@:2}"; do
-    ((SECONDS < deadline)) || fail "gave up waiting for $1"
-    sleep 0.1
-  done
 }
 
 status() { "$kairos" status --json | jq -er "$1"; }

@@ -5,6 +5,8 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 # shellcheck source=scripts/lib/packages.sh
 source scripts/lib/packages.sh
+# shellcheck source=scripts/lib/await.sh
+source scripts/lib/await.sh
 
 kairos=$(realpath -m "${KAIROS_BUILD:-target/debug}/kairos")
 hash sshd ssh jq ss 2>/dev/null || install_packages openssh-server openssh-client jq iproute2
@@ -22,15 +24,6 @@ fail() {
   echo "FAILED: $*" >&2
   tail -n 30 "$work/log" >&2
   exit 1
-}
-
-# await WHAT COMMAND...
-await() {
-  local deadline=$((SECONDS + 60))
-  until "${@:2}"; do
-    ((SECONDS < deadline)) || fail "gave up waiting for $1"
-    sleep 0.1
-  done
 }
 
 listening() { [[ -n $(ss -Hltn "sport = $1") ]]; }

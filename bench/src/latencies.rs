@@ -9,7 +9,7 @@ const HOUR_NS: u64 = 3_600_000_000_000;
 
 /// Latencies from a nanosecond to an hour, to three digits.
 #[derive(Clone, Debug)]
-pub struct Latencies(Histogram<u64>);
+pub(crate) struct Latencies(Histogram<u64>);
 
 /// Percentiles in microseconds, which are `None` if nothing was timed.
 #[derive(Clone, Copy, Debug, Serialize)]
@@ -50,7 +50,7 @@ impl Latencies {
     }
 
     /// Counts between bounds in microseconds, which double from 16 ns up to the largest latency.
-    pub(crate) fn doubling_buckets(&self) -> Vec<(f64, u64)> {
+    pub fn doubling_buckets(&self) -> Vec<(f64, u64)> {
         let buckets = self.0.iter_log(16, 2.0).map(|bucket| {
             let bound_us = (bucket.value_iterated_to() + 1) as f64 / 1e3;
             (bound_us, bucket.count_since_last_iteration())

@@ -1,6 +1,6 @@
 //! Workloads and experiments for Kairos.
 //!
-//! A [`workload::Generator`] draws transactions and does no I/O. To run them, start or attach a
+//! A [`workload::Workload`] describes the keys and the transactions. To run it, start or attach a
 //! [`Testbed`], load it, and call [`ycsb::run`] as often as needed.
 
 #![forbid(unsafe_code)]
@@ -23,6 +23,7 @@ pub mod ycsb;
 pub use caching::Caching;
 pub use control::Stop;
 pub use error::{Error, Result};
-pub use latencies::{Latencies, Summary};
+use latencies::Latencies;
+pub use latencies::Summary;
 pub use runner::{Clients, Pace};
 pub use testbed::{Setting, Testbed};

@@ -114,7 +114,7 @@ impl Testbed {
     }
 
     /// Connects a client with these settings.
-    pub fn connect(&self, builder: Builder) -> Result<Client> {
+    pub(crate) fn connect(&self, builder: Builder) -> Result<Client> {
         let builder = match self.cluster.fabric {
             FabricChoice::Auto => builder,
             FabricChoice::Verbs => builder.fabric(Fabric::Verbs),

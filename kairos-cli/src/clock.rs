@@ -13,8 +13,6 @@ use serde::Serialize;
 use crate::context::{Answer, Context};
 use crate::text;
 
-/// Enough for a first verdict, even if each of ptp4l's sockets is silent.
-const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a PHC's reads are counted.
 const COUNT_FOR: Duration = Duration::from_secs(1);
 
@@ -64,7 +62,7 @@ pub fn named_cluster(context: &Context) -> Result<Option<Cluster>> {
 /// Opens a clock, and waits for the first verdict on it.
 pub fn settle(config: &Config) -> Result<Clock, kairos_ptp::Error> {
     let clock = Clock::open(config)?;
-    clock.wait_settled(SETTLE_TIMEOUT);
+    clock.wait_settled(kairos_host::CLOCK_SETTLE_TIMEOUT);
     Ok(clock)
 }
 

@@ -42,15 +42,11 @@ pub struct Record<'a> {
 
 impl<'a> Record<'a> {
     fn new(key: &'a [u8], value: &'a [u8]) -> Self {
-        let [(key, key_base64), (value, value_base64)] =
-            [key, value].map(|bytes| match str::from_utf8(bytes) {
-                Ok(text) => (Some(text.into()), None),
-                Err(_) => (None, Some(BASE64_STANDARD.encode(bytes))),
-            });
+        let [(key, key_base64), (value, value_base64)] = [key, value].map(text::text_or_base64);
         Self {
-            key,
+            key: key.map(Cow::from),
             key_base64,
-            value,
+            value: value.map(Cow::from),
             value_base64,
         }
     }

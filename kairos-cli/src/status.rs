@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use base64::prelude::{BASE64_STANDARD, Engine};
+
 use kairos_cluster::units::{approximate_duration, approximate_size};
 use kairos_cluster::{Cluster, FabricChoice};
 use kairos_core::server::HotKey;
@@ -36,10 +36,10 @@ struct HotKeyReport<'a> {
 
 impl<'a> HotKeyReport<'a> {
     fn of(hot: &'a HotKey) -> Self {
-        let key = str::from_utf8(&hot.prefix).ok();
+        let (key, key_base64) = text::text_or_base64(&hot.prefix);
         Self {
             key,
-            key_base64: key.is_none().then(|| BASE64_STANDARD.encode(&hot.prefix)),
+            key_base64,
             truncated: hot.prefix.len() < hot.key_bytes,
             writes_per_s: hot.writes_per_s(),
         }

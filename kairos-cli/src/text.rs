@@ -2,6 +2,7 @@
 
 use std::fmt::Write;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use comfy_table::{Table, presets};
 
 /// A byte that is not UTF-8 is written as this plus its value: a lone surrogate, which no text
@@ -65,6 +66,12 @@ pub fn unquote(json: &[u8]) -> Result<Vec<u8>, String> {
             }
         }
     }
+}
+
+/// Bytes for JSON: as text if they are UTF-8, and otherwise as base64. Exactly one is given.
+pub fn text_or_base64(bytes: &[u8]) -> (Option<&str>, Option<String>) {
+    let text = str::from_utf8(bytes).ok();
+    (text, text.is_none().then(|| BASE64_STANDARD.encode(bytes)))
 }
 
 /// Aligned columns under a header.

@@ -66,7 +66,7 @@ spelled!(
     Disk = "disk"
 );
 
-/// Who decides which node leads a shard. As text: `none`, `file:PATH` or `etcd:HOST:PORT,...`.
+/// Who decides which node leads a shard.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Control {
     /// Nobody, so there is no failover.
@@ -90,36 +90,6 @@ impl Control {
             Some(_) => Err(Error::new(format!(
                 "etcd endpoint {endpoint:?} is not plain HTTP, and TLS is not supported; \
                  write http://host:2379"
-            ))),
-        }
-    }
-}
-
-impl fmt::Display for Control {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::None => f.write_str("none"),
-            Self::File(path) => write!(f, "file:{}", path.display()),
-            Self::Etcd(endpoints) => write!(f, "etcd:{}", endpoints.join(",")),
-        }
-    }
-}
-
-impl FromStr for Control {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        let (kind, rest) = text.trim().split_once(':').unwrap_or((text.trim(), ""));
-        match (kind.to_ascii_lowercase().as_str(), rest.is_empty()) {
-            ("none", true) => Ok(Self::None),
-            ("file", false) => Ok(Self::File(rest.into())),
-            ("etcd", false) => rest
-                .split(',')
-                .map(|endpoint| Self::etcd_address(endpoint).map(|_| endpoint.trim().to_owned()))
-                .collect::<Result<_>>()
-                .map(Self::Etcd),
-            _ => Err(Error::new(format!(
-                "{text:?} is not a kind of control; use none, file:PATH or etcd:HOST:PORT,..."
             ))),
         }
     }

@@ -3,7 +3,7 @@
 use std::fs::{self, DirBuilder, Permissions};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::{env, fmt, io};
+use std::{env, io};
 
 use nix::unistd::geteuid;
 
@@ -26,23 +26,6 @@ impl Target {
     pub fn parse(text: &str) -> Self {
         text.parse()
             .map_or_else(|_| Self::File(text.into()), Self::Address)
-    }
-}
-
-impl std::str::FromStr for Target {
-    type Err = std::convert::Infallible;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        Ok(Self::parse(text))
-    }
-}
-
-impl fmt::Display for Target {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::File(path) => path.display().fmt(f),
-            Self::Address(address) => address.fmt(f),
-        }
     }
 }
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use kairos_cluster::units::*;
-use kairos_cluster::{Access, Address, Control, Target};
+use kairos_cluster::{Access, Address, Target};
 use proptest::prelude::*;
 
 #[test]
@@ -135,14 +135,6 @@ fn a_target_is_an_address_or_else_a_path() {
     for path in ["cluster.toml", "./db1:1", "/tmp/a:1/cluster.toml"] {
         assert_eq!(Target::parse(path), Target::File(path.into()));
     }
-}
-
-#[test]
-fn control_reads_back_from_its_text() {
-    for text in ["none", "file:/a:b", "etcd:http://a:1,b:2"] {
-        assert_eq!(text.parse::<Control>().unwrap().to_string(), text);
-    }
-    assert!("etcd:".parse::<Control>().is_err());
 }
 
 #[test]

@@ -13,7 +13,7 @@ pub mod lease;
 pub mod limits;
 pub mod outbox;
 mod replica;
-pub mod routes;
+mod routes;
 pub mod rules;
 pub mod server;
 mod shard;

@@ -11,9 +11,9 @@ pub const TXN_MAX_KEYS: usize = 10_000;
 /// The most bytes of keys and written values in one transaction.
 pub const TXN_MAX_BYTES: usize = 16 << 20;
 /// The most shards, and the most validators.
-pub const SHARDS_MAX: u16 = 128;
+pub(crate) const SHARDS_MAX: u16 = 128;
 /// The most replicas of a shard.
-pub const REPLICAS_MAX: u8 = 7;
+pub(crate) const REPLICAS_MAX: u8 = 7;
 
 /// How far ahead of the cluster's time a commit may be dated. It bounds how long one client
 /// can hold up others, and how long a new validator waits out its predecessor's ceiling.

@@ -30,7 +30,7 @@ impl Item<'_> for Route {}
 
 /// The newest news about every role.
 #[derive(Debug)]
-pub struct Routes {
+pub(crate) struct Routes {
     epochs: Vec<Epoch>,
     holders: Vec<Holder>,
     /// The routes that differ from those of a new cluster.
@@ -39,7 +39,7 @@ pub struct Routes {
 
 impl Routes {
     /// The routes of a new cluster.
-    pub(crate) fn new(layout: &Layout) -> Self {
+    pub fn new(layout: &Layout) -> Self {
         let first = |validator| Holder {
             generation: 0,
             site: layout.candidates(validator)[0],
@@ -70,12 +70,12 @@ impl Routes {
         }
     }
 
-    pub(crate) fn holder(&self, validator: ValidatorId) -> Holder {
+    pub fn holder(&self, validator: ValidatorId) -> Holder {
         self.holders[usize::from(validator.0)]
     }
 
     /// Returns whether `route` was news. One that does not fit the layout is ignored.
-    pub(crate) fn learn(&mut self, layout: &Layout, route: Route) -> bool {
+    pub fn learn(&mut self, layout: &Layout, route: Route) -> bool {
         match route {
             Route::Shard(shard, epoch) => match self.epochs.get_mut(usize::from(shard.0)) {
                 Some(known) if *known < epoch => *known = epoch,
@@ -101,7 +101,7 @@ impl Routes {
         true
     }
 
-    pub(crate) fn list(&self) -> List<'_, Route> {
+    pub fn list(&self) -> List<'_, Route> {
         self.encoded.list()
     }
 }

@@ -23,7 +23,7 @@ pub use error::{Error, Result};
 pub use genesis::{Genesis, Shape};
 pub use overview::{NodeOverview, Overview, ShardOverview, ValidatorOverview, promise};
 pub use secret::create_secret;
-pub use settings::{clock_config, fabric_options, now, open_clock};
+pub use settings::{CLOCK_SETTLE_TIMEOUT, clock_config, fabric_options, now, open_clock};
 pub use setup::{Description, Hello, Question};
 pub use status::{ClockStatus, LinkStatus, NodeStatus, Ops, WorkerStatus};
 

@@ -10,7 +10,7 @@ use kairos_rdma::{Fabric, Options};
 use crate::Result;
 
 /// Enough for the first verdict on a clock, even if each of ptp4l's sockets is silent.
-const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
+pub const CLOCK_SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The fabric settings of a node, or with `None` of a client. They hold no secrets yet.
 pub fn fabric_options(cluster: &Cluster, node: Option<&Node>) -> Options {
@@ -46,7 +46,7 @@ pub fn clock_config(cluster: &Cluster, source: Option<&str>) -> Result<kairos_pt
 pub fn open_clock(cluster: &Cluster, source: Option<&str>) -> Result<Clock> {
     let clock = Clock::open(&clock_config(cluster, source)?)?;
     if clock.now().error_ns.is_none() {
-        clock.wait_settled(SETTLE_TIMEOUT);
+        clock.wait_settled(CLOCK_SETTLE_TIMEOUT);
     }
     Ok(clock)
 }

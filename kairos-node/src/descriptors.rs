@@ -1,6 +1,6 @@
 //! Shares out the limit on open files, so that clients cannot take what the node itself needs.
 //!
-//! A link holds one descriptor, on any fabric. A journal that cannot open a file stops its node.
+//! A journal that cannot open a file stops its node.
 
 use std::sync::Arc;
 
@@ -9,6 +9,8 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::{Error, Result};
 
+/// Its socket and, on verbs, its completion channel.
+const PER_LINK: u64 = 2;
 /// For 256 set-ups with up to four each, the connections of scrapers, the registry and the clock.
 const RESERVE_BASE: u64 = 1_200;
 /// For its poller, its bell and a device's queues.
@@ -16,7 +18,7 @@ const RESERVE_PER_WORKER: u64 = 8;
 /// For its region, its journal, and the files and folder of a snapshot.
 const RESERVE_PER_REPLICA: u64 = 8;
 /// A lost link may linger beside its successor.
-const RESERVE_PER_PEER_LINK: u64 = 2;
+const RESERVE_PER_PEER_LINK: u64 = 2 * PER_LINK;
 
 /// The descriptors that clients' links may have.
 pub(crate) struct Allowance {
@@ -49,7 +51,7 @@ impl Allowance {
         let reserve = RESERVE_BASE.min(limit / 2) + own_needs(cluster, index);
         Ok(Self {
             limit,
-            links_max: limit.saturating_sub(reserve),
+            links_max: limit.saturating_sub(reserve) / PER_LINK,
             tickets: Arc::default(),
         })
     }

@@ -15,6 +15,7 @@ mod ends;
 mod error;
 mod fleet;
 mod gate;
+mod join;
 mod local;
 mod mailbox;
 mod member;

@@ -137,11 +137,10 @@ pub struct DriverCheck {
 impl Contender for Runner {
     fn run(&mut self, choice: &Choice, mix: Mix, duration: Duration) -> Result<Tally> {
         self.set_mix(mix);
-        let (in_flight, rate) = (choice.in_flight, None);
         self.run(Pace {
             duration,
-            in_flight,
-            rate,
+            in_flight: choice.in_flight,
+            rate: None,
         })
     }
 }

@@ -12,7 +12,7 @@ const REDRAWS_MAX: usize = 32;
 
 /// What a transaction does with its keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub(crate) enum Kind {
     /// Reads them.
     ReadOnly,
     /// Reads them, and then writes them all.
@@ -40,7 +40,7 @@ impl Kind {
 
 /// One transaction, in buffers that [`Generator::fill`] reuses.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Txn {
+pub(crate) struct Txn {
     /// What it does.
     pub kind: Kind,
     /// Its keys, which are distinct.
@@ -51,7 +51,7 @@ pub struct Txn {
 
 /// An endless sequence of transactions, which its seed decides.
 #[derive(Clone, Debug)]
-pub struct Generator {
+pub(crate) struct Generator {
     workload: Workload,
     rng: SmallRng,
     /// For transactions that only read, and for those that write.

@@ -13,7 +13,7 @@ use rand::{RngCore, SeedableRng};
 use serde::Serialize;
 
 use crate::{Error, Result};
-pub use generator::{Generator, Kind, Txn};
+pub(crate) use generator::{Generator, Kind, Txn};
 
 /// Every key is this, and then its number in decimal, padded with zeros.
 pub(crate) const KEY_PREFIX: &str = "ycsb";
@@ -22,16 +22,16 @@ const NUMBERS_MAX: u64 = 1_000_000_000_000;
 /// Past this nearly every draw is the first key.
 const EXPONENT_MAX: f64 = 10.0;
 
-/// The weight of each [`Kind`] of transaction. They need not add up to one.
+/// The weight of each kind of transaction. They need not add up to one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct Mix {
-    /// Of [`Kind::ReadOnly`].
+    /// Of those that only read their keys.
     pub read_only: f64,
-    /// Of [`Kind::ReadWrite`].
+    /// Of those that read their keys and write them all.
     pub read_write: f64,
-    /// Of [`Kind::Update`].
+    /// Of those that write without reading.
     pub update: f64,
-    /// Of [`Kind::Insert`].
+    /// Of those that write keys that were not loaded.
     pub insert: f64,
 }
 
@@ -127,12 +127,12 @@ impl Workload {
     }
 
     /// The bytes of one key and its value.
-    pub fn record_bytes(&self) -> usize {
+    pub(crate) fn record_bytes(&self) -> usize {
         self.key_bytes + self.value_bytes
     }
 
     /// The key with this number.
-    pub fn key(&self, number: u64) -> Box<[u8]> {
+    pub(crate) fn key(&self, number: u64) -> Box<[u8]> {
         let mut key = vec![b'0'; self.key_bytes];
         key[..KEY_PREFIX.len()].copy_from_slice(KEY_PREFIX.as_bytes());
         renumber(&mut key, number);
@@ -140,14 +140,14 @@ impl Workload {
     }
 
     /// A value that does not compress.
-    pub fn value(&self) -> Vec<u8> {
+    pub(crate) fn value(&self) -> Vec<u8> {
         let mut value = vec![0; self.value_bytes];
         SmallRng::seed_from_u64(0).fill_bytes(&mut value);
         value
     }
 
     /// Every loaded key once, scattered so that popular keys are not neighbours in memory.
-    pub fn scattered_keys(&self) -> impl Iterator<Item = Box<[u8]>> {
+    pub(crate) fn scattered_keys(&self) -> impl Iterator<Item = Box<[u8]>> {
         // A prime above any count of keys, so its multiples reach every remainder.
         const STRIDE: u128 = 11_400_714_819_323_198_549;
         let keys = u128::from(self.keys);

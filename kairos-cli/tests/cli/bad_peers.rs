@@ -211,7 +211,7 @@ fn clients_are_refused_before_they_take_the_descriptors_that_the_journal_needs()
         "room for {} client links under its limit of 128",
         crowd.len() + 1
     );
-    assert!(crowd.len() > 32 && refusal.contains(&cause), "{refusal}");
+    assert!(crowd.len() > 16 && refusal.contains(&cause), "{refusal}");
     scene.home.run("get k").fails_with(&cause);
 
     let before = names();

@@ -278,8 +278,10 @@ impl Replica {
     pub fn handle_epoch(&mut self, env: &mut Env, epoch: Epoch) {
         self.observe(env, epoch);
         if let Standing::Amnesiac { .. } = self.standing {
-            let (vouch, inbound) = (None, None);
-            self.standing = Standing::Rebuilding { vouch, inbound };
+            self.standing = Standing::Rebuilding {
+                vouch: None,
+                inbound: None,
+            };
             env.heartbeat_now();
         }
     }

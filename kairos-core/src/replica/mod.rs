@@ -323,9 +323,10 @@ impl Replica {
 
     /// Gives up the data, keeping the promise and the knowledge of where the log ended.
     fn discard_state(&mut self) {
-        let vouch = self.vouch();
-        let inbound = None;
-        self.standing = Standing::Rebuilding { vouch, inbound };
+        self.standing = Standing::Rebuilding {
+            vouch: self.vouch(),
+            inbound: None,
+        };
         self.role = Role::Backup;
         self.state.restart_log(Position::default());
         (self.everywhere, self.debt) = (0, None);

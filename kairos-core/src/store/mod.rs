@@ -15,9 +15,8 @@ use std::ops::{DerefMut, Range};
 
 use zerocopy::IntoBytes;
 
-pub use format::Geometry;
-pub use format::Pointer;
 use format::{BUCKET_BYTES, HEADER_BYTES, Header, STAGED_HINT, piece_hash};
+pub use format::{Geometry, Pointer};
 pub use heap::Exhausted;
 use heap::{CLASSES, Class, Heap, PAGE_BYTES, SLOT_UNIT_BYTES};
 pub use lookup::{Lookup, Step};

@@ -12,7 +12,6 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use kairos_core::types::{MILLISECOND, SECOND};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
-use serde::Serialize;
 
 use crate::world::{Host, Tracer, World};
 use ballast::Ballast;
@@ -24,7 +23,7 @@ use workload::{Goal, Workload};
 const RECOVERY_NS: u64 = 15 * SECOND;
 
 /// What came of one run, or of several.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Report {
     /// The seeds that were run.
     pub runs: u64,

@@ -2,19 +2,18 @@
 
 use std::fmt;
 
-use serde::Serialize;
-
 use super::History;
 
 /// Something that no serial order explains. Transactions are named by their index in the history.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[serde(tag = "kind", rename_all = "snake_case")]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[allow(missing_docs, reason = "each variant describes its fields")]
 pub enum Violation {
     /// Each step's transaction must precede the next one's, and the last the first. Without a
     /// real-time step the history is not serializable; with one, it is not strictly so.
+    #[error("{}", describe_cycle(.steps))]
     Cycle { steps: Vec<Step> },
     /// `reader` saw an element of `writer`, which aborted.
+    #[error("aborted read: T{reader} saw {element} in key {key}, but T{writer} aborted")]
     AbortedRead {
         reader: usize,
         writer: usize,
@@ -22,6 +21,9 @@ pub enum Violation {
         element: u64,
     },
     /// `reader` saw a list end at `element`, though `writer` went on to append more.
+    #[error(
+        "intermediate read: T{reader} saw key {key} end at {element}, midway through T{writer}"
+    )]
     IntermediateRead {
         reader: usize,
         writer: usize,
@@ -29,24 +31,30 @@ pub enum Violation {
         element: u64,
     },
     /// `reader` saw an element twice in one list.
+    #[error("duplicate: T{reader} saw {element} twice in key {key}")]
     Duplicate {
         reader: usize,
         key: u64,
         element: u64,
     },
     /// `reader` saw an element that nobody appended to that key.
+    #[error("phantom: T{reader} saw {element} in key {key}, and nobody appended it")]
     Phantom {
         reader: usize,
         key: u64,
         element: u64,
     },
     /// Two reads of a key differ at `position`, so neither is a prefix of the other.
+    #[error("incompatible orders: T{} and T{} saw different elements at position {position} of key {key}", .readers[0], .readers[1])]
     IncompatibleOrder {
         readers: [usize; 2],
         key: u64,
         position: usize,
     },
     /// `reader` saw `element` without the one that `writer` appended just before it in its place.
+    #[error(
+        "torn appends: T{reader} saw {element} in key {key}, but not right after T{writer}'s previous append"
+    )]
     TornAppends {
         reader: usize,
         writer: usize,
@@ -54,9 +62,15 @@ pub enum Violation {
         element: u64,
     },
     /// A read disagrees with the transaction's own reads or appends of that key.
+    #[error(
+        "internal inconsistency: T{transaction}'s read of key {key} disagrees with its own operations"
+    )]
     Internal { transaction: usize, key: u64 },
     /// Nobody ever saw an acknowledged append, not even `reader`, which began later and is bound
     /// by real time. Durability rests on no clock, so `writer` need not be bound.
+    #[error(
+        "lost append: T{writer} committed {element} to key {key}, and the later T{reader} did not see it"
+    )]
     LostAppend {
         writer: usize,
         reader: usize,
@@ -64,17 +78,19 @@ pub enum Violation {
         element: u64,
     },
     /// The recording is at fault: two appends to a key use one element.
+    #[error("bad recording: T{} and T{} both append {element} to key {key}; give every attempt new elements", .writers[0], .writers[1])]
     ReusedElement {
         writers: [usize; 2],
         key: u64,
         element: u64,
     },
     /// The recording is at fault: a committed transaction ends before it starts.
+    #[error("bad recording: T{transaction} ends before it starts; use one monotonic clock")]
     EndsBeforeStart { transaction: usize },
 }
 
 /// Why one transaction must precede another.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Step {
     /// The earlier transaction.
     pub from: usize,
@@ -85,8 +101,7 @@ pub struct Step {
 }
 
 /// A reason for an order, with the key that shows it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dependency {
     /// The earlier one appended first.
     WriteWrite(u64),
@@ -131,116 +146,13 @@ impl Violation {
     }
 }
 
-impl fmt::Display for Violation {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Cycle { steps } => {
-                let timed = steps
-                    .iter()
-                    .any(|step| step.dependency == Dependency::RealTime);
-                let steps: Vec<_> = steps.iter().map(Step::to_string).collect();
-                write!(
-                    f,
-                    "not {}serializable: {}",
-                    if timed { "strictly " } else { "" },
-                    steps.join("; ")
-                )
-            }
-            Self::AbortedRead {
-                reader,
-                writer,
-                key,
-                element,
-            } => {
-                write!(
-                    f,
-                    "aborted read: T{reader} saw {element} in key {key}, but T{writer} aborted"
-                )
-            }
-            Self::IntermediateRead {
-                reader,
-                writer,
-                key,
-                element,
-            } => {
-                write!(
-                    f,
-                    "intermediate read: T{reader} saw key {key} end at {element}, midway through T{writer}"
-                )
-            }
-            Self::Duplicate {
-                reader,
-                key,
-                element,
-            } => {
-                write!(f, "duplicate: T{reader} saw {element} twice in key {key}")
-            }
-            Self::Phantom {
-                reader,
-                key,
-                element,
-            } => {
-                write!(
-                    f,
-                    "phantom: T{reader} saw {element} in key {key}, and nobody appended it"
-                )
-            }
-            Self::IncompatibleOrder {
-                readers: [a, b],
-                key,
-                position,
-            } => {
-                write!(
-                    f,
-                    "incompatible orders: T{a} and T{b} saw different elements at position {position} of key {key}"
-                )
-            }
-            Self::TornAppends {
-                reader,
-                writer,
-                key,
-                element,
-            } => {
-                write!(
-                    f,
-                    "torn appends: T{reader} saw {element} in key {key}, but not right after T{writer}'s previous append"
-                )
-            }
-            Self::Internal { transaction, key } => {
-                write!(
-                    f,
-                    "internal inconsistency: T{transaction}'s read of key {key} disagrees with its own operations"
-                )
-            }
-            Self::LostAppend {
-                writer,
-                reader,
-                key,
-                element,
-            } => {
-                write!(
-                    f,
-                    "lost append: T{writer} committed {element} to key {key}, and the later T{reader} did not see it"
-                )
-            }
-            Self::ReusedElement {
-                writers: [a, b],
-                key,
-                element,
-            } => {
-                write!(
-                    f,
-                    "bad recording: T{a} and T{b} both append {element} to key {key}; give every attempt new elements"
-                )
-            }
-            Self::EndsBeforeStart { transaction } => {
-                write!(
-                    f,
-                    "bad recording: T{transaction} ends before it starts; use one monotonic clock"
-                )
-            }
-        }
-    }
+fn describe_cycle(steps: &[Step]) -> String {
+    let timed = steps
+        .iter()
+        .any(|step| step.dependency == Dependency::RealTime);
+    let steps: Vec<_> = steps.iter().map(Step::to_string).collect();
+    let strictly = if timed { "strictly " } else { "" };
+    format!("not {strictly}serializable: {}", steps.join("; "))
 }
 
 impl fmt::Display for Step {

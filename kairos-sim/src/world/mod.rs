@@ -131,7 +131,7 @@ struct Machine {
 }
 
 /// Takes the lines of a trace.
-pub type Tracer = Box<dyn FnMut(&str)>;
+pub(crate) type Tracer = Box<dyn FnMut(&str)>;
 
 /// A cluster and its clients in virtual time.
 pub struct World {
@@ -146,7 +146,7 @@ pub struct World {
     /// What receivers have found wrong with messages. Sound members never give them cause.
     pub malformed: Vec<Malformed>,
     /// Is told of every event.
-    pub tracer: Option<Tracer>,
+    pub(crate) tracer: Option<Tracer>,
     setup: Setup,
     layout: Layout,
     now_ns: u64,
@@ -249,19 +249,19 @@ impl World {
     }
 
     /// Adds one to a count.
-    pub fn count(&mut self, name: &'static str) {
+    pub(crate) fn count(&mut self, name: &'static str) {
         *self.counts.entry(name).or_default() += 1;
     }
 
     /// Adds a line to the trace, if there is one.
-    pub fn trace(&mut self, line: fmt::Arguments<'_>) {
+    pub(crate) fn trace(&mut self, line: fmt::Arguments<'_>) {
         if let Some(tracer) = &mut self.tracer {
             tracer(&format!("{:>13.6} ms  {line}", self.now_ns as f64 / 1e6));
         }
     }
 
     /// The machine at one end of a link.
-    pub fn host_of(&self, peer: Peer) -> Host {
+    fn host_of(&self, peer: Peer) -> Host {
         match peer {
             Peer::Site(site) => Host::Node(self.layout.locate(site).0),
             Peer::Client(client) => Host::Client(client.0 as usize),

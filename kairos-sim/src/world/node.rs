@@ -50,7 +50,7 @@ impl World {
     }
 
     /// Whether a node's process exists.
-    pub fn is_up(&self, node: usize) -> bool {
+    pub(crate) fn is_up(&self, node: usize) -> bool {
         !self.machines[node].dead
     }
 

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use kairos_core::client::{Config, Failure, Reach};
 use kairos_core::lease::Naive;
 use kairos_core::types::{SECOND, ShardId};
-use kairos_core::wire::{PeerMessage, ReplicaMessage, Reply, Request};
-use kairos_sim::world::{Body, Clock, Host, Packet, Setup};
+use kairos_core::wire::{PeerMessage, Reply, Request};
+use kairos_sim::world::{Body, Clock, Host, Setup};
 
 use crate::rig::*;
 
@@ -110,10 +110,6 @@ fn a_lost_reply_to_a_decide_never_reads_as_an_abort() {
 
 #[test]
 fn a_decide_behind_an_uncommitted_close_is_refused() {
-    let is_ack = |packet: &Packet| {
-        matches!(packet.peer_message(), Some(PeerMessage::Replica { message, .. })
-            if matches!(message, ReplicaMessage::Ack { .. }))
-    };
     let mut rig = Rig::new();
     let (client, x) = (rig.client(), rig.key(0));
     let txn = rig.begin(client);
@@ -126,7 +122,7 @@ fn a_decide_behind_an_uncommitted_close_is_refused() {
         panic!("{decide}");
     };
 
-    rig.world.hold(is_ack);
+    rig.world.hold(acks());
     rig.world.run_for(100 * MS);
     assert!(
         rig.shard(0).watermark_lag_ns > 100 * MS,
