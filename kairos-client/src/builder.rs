@@ -152,6 +152,8 @@ impl Builder {
             fabric: self.fabric.map(Fabric::inner).or(options.fabric),
             device: self.device.or(options.device),
             gid_index: options.gid_index,
+            traffic_class: options.traffic_class,
+            service_level: options.service_level,
             ..contact.options
         };
         kairos_rdma::check(&contact.options)?;

@@ -92,7 +92,7 @@ impl Engine {
         Ok(Self {
             by_site: vec![None; layout.sites().len()],
             coordinator: Coordinator::new(config, layout, kairos_host::now(&clock)),
-            links: Links::try_new()?,
+            links: Links::new()?,
             nodes,
             waiters: Waiters::default(),
             device: None,

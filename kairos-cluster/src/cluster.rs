@@ -33,6 +33,10 @@ pub struct Cluster {
     pub device: Option<String>,
     /// The RDMA GID index, if it is not to be found by address.
     pub gid_index: Option<u8>,
+    /// The traffic class of RDMA packets, if it is not 0.
+    pub traffic_class: Option<u8>,
+    /// The service level of RDMA packets, if it is not 0. At most 15.
+    pub service_level: Option<u8>,
     /// The nodes, 1 to 256.
     pub nodes: Vec<Node>,
 }
@@ -126,6 +130,8 @@ impl Cluster {
             access: Access::default(),
             device: None,
             gid_index: None,
+            traffic_class: None,
+            service_level: None,
             nodes,
         }
     }

@@ -20,6 +20,8 @@ const TOP: &[&str] = &[
     "failure_timeout",
     "device",
     "gid_index",
+    "traffic_class",
+    "service_level",
     "clock",
     "control",
     "access",
@@ -119,6 +121,8 @@ pub(crate) fn cluster(text: &str, base: &Path) -> Result<Cluster> {
             .map_or(Ok(default.access), |s| read_access(s, base))?,
         device: top.get("device", Field::string)?,
         gid_index: top.get("gid_index", byte)?,
+        traffic_class: top.get("traffic_class", byte)?,
+        service_level: top.get("service_level", |f| f.number(&rules::SERVICE_LEVELS))?,
         nodes: default.nodes,
     };
     rules::check(&cluster).map_err(|fault| {

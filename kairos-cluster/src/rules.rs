@@ -11,6 +11,7 @@ pub(crate) const SHARDS: RangeInclusive<u16> = 1..=128;
 pub(crate) const REPLICAS: RangeInclusive<u8> = 1..=7;
 pub(crate) const VALIDATORS: RangeInclusive<u16> = 0..=128;
 pub(crate) const WORKERS: RangeInclusive<u16> = 1..=64;
+pub(crate) const SERVICE_LEVELS: RangeInclusive<u8> = 0..=15;
 /// What an affinity mask can hold.
 pub(crate) const CORES: RangeInclusive<usize> = 0..=1023;
 const NODES_MAX: usize = 256;
@@ -77,6 +78,8 @@ pub(crate) fn check(cluster: &Cluster) -> Checked {
         format_duration(*FAILURE_TIMEOUT.start()),
         format_duration(*FAILURE_TIMEOUT.end())
     );
+    let service_level = cluster.service_level.unwrap_or(0);
+    within(Place::Top, "service_level", service_level, SERVICE_LEVELS)?;
     filled(Place::Top, "device", cluster.device.as_deref())?;
     filled(Place::Clock, "source", Some(&cluster.clock.source))?;
     check_control(&cluster.control)?;

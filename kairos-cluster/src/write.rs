@@ -65,6 +65,8 @@ pub(crate) fn cluster(cluster: &Cluster) -> String {
     out.set("failure_timeout", format_duration(cluster.failure_timeout));
     out.maybe("device", cluster.device.as_ref());
     out.maybe("gid_index", cluster.gid_index);
+    out.maybe("traffic_class", cluster.traffic_class);
+    out.maybe("service_level", cluster.service_level);
     if *clock != ClockSettings::default() {
         out.header("[clock]");
         out.set("source", &clock.source);

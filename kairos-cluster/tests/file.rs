@@ -30,6 +30,10 @@ fn every_key_is_read() {
         (cluster.device.as_deref(), cluster.gid_index),
         (Some("mlx5_0"), Some(3))
     );
+    assert_eq!(
+        (cluster.traffic_class, cluster.service_level),
+        (Some(104), Some(5))
+    );
     let clock = &cluster.clock;
     assert_eq!(
         (&*clock.source, clock.error),
@@ -145,6 +149,7 @@ fn each_mistake_gets_its_line_and_a_remedy() {
         (format!("memory = 2GiB\n{A}"), 1, "double quotes"),
         (format!("memory = “2GiB”\n{A}"), 1, "plain quotes"),
         (format!("memory = \"35MiB\"\n{A}"), 1, "at least 36MiB"),
+        (format!("service_level = 16\n{A}"), 1, "0 to 15"),
         (format!("failure_timeout = 400\n{A}"), 1, "as in 160us"),
         (format!("failure_timeout = \"4us\"\n{A}"), 1, "use 10ms to"),
         (

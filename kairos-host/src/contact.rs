@@ -123,7 +123,7 @@ impl Contact {
     pub fn dial(&self, address: &Address, hello: Hello) -> Result<Link> {
         let hello = Question::Link(hello).encode();
         let dial = |addr| kairos_rdma::dial(addr, &self.options, self.role, &hello);
-        Ok(at_any(address, dial)?.0)
+        at_any(address, dial)
     }
 
     pub(crate) fn ask_bytes(&self, address: &Address, question: &Question) -> Result<Vec<u8>> {

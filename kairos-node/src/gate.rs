@@ -119,11 +119,7 @@ fn check(shared: &Shared, role: Role, hello: Hello) -> Result<(&Desk, Party), St
 }
 
 fn link(desk: &Desk, party: Party, request: Request) {
-    let readable = match party {
-        Party::Client(_) => &desk.regions[..],
-        Party::Site(_) => &[],
-    };
-    match request.accept(&[], readable) {
+    match request.accept(&desk.regions) {
         Ok(link) => desk.mailbox.send(Mail::Link(link, party)),
         Err(error) => tracing::debug!(%error, "a link was not set up"),
     }

@@ -55,6 +55,8 @@ impl Plan {
                 REGION_MAX_BYTES >> 30
             )));
         }
+        let addresses = cluster.nodes[index].address.resolve().ok();
+        let local = addresses.and_then(|addresses| Some(addresses.first()?.ip()));
         let sites = layout
             .sites()
             .filter(|&site| layout.locate(site).0 == index);
@@ -64,7 +66,7 @@ impl Plan {
                 .filter(|&shard| layout.replicas(shard).contains(&site));
             let region = |_| {
                 let region = Region::new(region_bytes)?;
-                region.export().register(options)?;
+                region.export().register(options, local)?;
                 Ok(region)
             };
             let regions: Vec<_> = shards.map(region).collect::<Result<_>>()?;
@@ -73,7 +75,7 @@ impl Plan {
                 core,
                 exports: regions.iter().map(Region::export).collect(),
                 regions,
-                links: Links::try_new()?,
+                links: Links::new()?,
             })
         };
         let seats = sites.zip(cores::choose(cluster, index)?).map(seat);

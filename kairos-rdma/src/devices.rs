@@ -19,6 +19,8 @@ pub struct DeviceInfo {
     pub mtu: u32,
     /// The port's address on InfiniBand; zero on Ethernet.
     pub lid: u16,
+    /// Whether its packets need a global route header even on InfiniBand, as a virtual port's do.
+    pub needs_grh: bool,
     /// The entries of its GID table that are in use.
     pub gids: Vec<GidInfo>,
 }

@@ -2,7 +2,7 @@
 
 use std::{io, net::SocketAddr};
 
-use crate::{BACKLOG_MAX_BYTES, Fabric, MESSAGE_MAX_BYTES, READ_MAX_BYTES};
+use crate::{BACKLOG_MAX_BYTES, Fabric, READ_MAX_BYTES, link::STALL_TICKS};
 
 /// A result whose error is by default [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -119,9 +119,17 @@ pub enum LinkError {
     /// The other end stopped taking what it was sent.
     #[error("the other end is not reading: over {} MiB wait to be sent", BACKLOG_MAX_BYTES >> 20)]
     Backlog,
-    /// One end tried to send a message of this length.
-    #[error("a message of {0} bytes is over the limit of {limit} MiB", limit = MESSAGE_MAX_BYTES >> 20)]
-    TooLarge(usize),
+    /// A client stopped reading, or stopped in the middle of a message.
+    #[error("the other end has stalled for {STALL_TICKS} s with a transfer unfinished")]
+    Stalled,
+    /// One end tried to send too long a message.
+    #[error("a message of {len} bytes is over the limit of {} MiB", max >> 20)]
+    TooLarge {
+        /// Its length in bytes.
+        len: usize,
+        /// The limit in bytes.
+        max: usize,
+    },
     /// The other end broke the fabric's rules.
     #[error("the other end {0}")]
     Corrupt(&'static str),

@@ -12,11 +12,11 @@
 //! let addr = listener.local_addr();
 //! let (accepted, inbox) = mpsc::channel();
 //! let _serving = listener.serve(move |request| {
-//!     let _ = accepted.send(request.accept(b"welcome", &[]));
+//!     let _ = accepted.send(request.accept(&[]));
 //! });
 //!
-//! let mut links = Links::new();
-//! let (link, _welcome) = dial(addr, &Options::default(), Role::Client, b"hello")?;
+//! let mut links = Links::new()?;
+//! let link = dial(addr, &Options::default(), Role::Client, b"hello")?;
 //! let client = links.insert(link);
 //! links.insert(inbox.recv()??);
 //! links.send(client, Lane::Message, b"ping");
@@ -42,6 +42,7 @@
 mod counters;
 mod devices;
 mod error;
+mod event;
 mod idler;
 mod link;
 mod links;
@@ -53,6 +54,7 @@ mod region;
 mod setup;
 mod shm;
 mod sleeper;
+mod slots;
 mod stream;
 mod tcp;
 mod transport;
@@ -62,18 +64,22 @@ mod verbs;
 pub use counters::Counters;
 pub use devices::{DeviceInfo, GidInfo, GidKind, LinkLayer, PortState, check, devices};
 pub use error::{ConnectError, Error, LinkError, ReadError, Result};
+pub use event::{Event, Lane};
 pub use idler::Idler;
 pub use link::Link;
-pub use links::{Event, Lane, LinkId, Links};
+pub use links::Links;
 pub use mapping::Mapping;
 pub use memory::HUGE_PAGE_BYTES;
 pub use options::{Fabric, Options, Role, Secret};
 pub use region::{Export, Region};
 pub use setup::{Listener, Request, Serving, ask, dial};
 pub use sleeper::Sleeper;
+pub use slots::LinkId;
 
-/// The longest message, welcome or answer.
+/// The longest message or answer.
 pub const MESSAGE_MAX_BYTES: usize = 64 << 20;
+/// The longest message that an acceptor takes from a [`Role::Client`]. The largest transaction fits.
+pub const CLIENT_MESSAGE_MAX_BYTES: usize = 17 << 20;
 /// The longest payload of [`dial`] or [`ask`].
 pub const REQUEST_MAX_BYTES: usize = 1 << 20;
 /// The longest [`Links::read`].

@@ -5,8 +5,8 @@ use std::{fmt, net::SocketAddr, os::fd::BorrowedFd};
 use nix::sys::epoll::EpollFlags;
 
 use crate::{
-    BACKLOG_MAX_BYTES, Counters, Event, Fabric, Lane, LinkError, LinkId, MESSAGE_MAX_BYTES,
-    Mapping, READ_MAX_BYTES, ReadError, Role,
+    BACKLOG_MAX_BYTES, CLIENT_MESSAGE_MAX_BYTES, Counters, Event, Fabric, Lane, LinkError, LinkId,
+    MESSAGE_MAX_BYTES, Mapping, READ_MAX_BYTES, ReadError, Role,
     mapping::fits,
     reaper,
     stream::{Inbox, Outbox},
@@ -17,6 +17,9 @@ use crate::{
 const MESSAGES_PER_ROUND: usize = 64;
 /// A client with more than this waiting for it is not listened to until it reads.
 const THROTTLE_BYTES: usize = 1 << 20;
+/// A client that leaves a transfer unfinished for this many ticks loses its link, and the buffers
+/// are freed. Counting ticks, not time, means that a pause of this process is not held against it.
+pub(crate) const STALL_TICKS: u32 = 60;
 const READS_QUEUED_MAX: usize = 1 << 20;
 
 /// An established connection. Put it in a [`Links`](crate::Links) to use it; drop it to close it.
@@ -36,11 +39,6 @@ impl Link {
         }
     }
 
-    /// The other end of the set-up socket.
-    pub fn peer_addr(&self) -> SocketAddr {
-        self.0.peer_addr
-    }
-
     pub(crate) fn dialed(transport: AnyTransport, peer_addr: SocketAddr, role: Role) -> Self {
         // Here, because a thread started by a poller would inherit its pinning.
         reaper::start();
@@ -51,21 +49,25 @@ impl Link {
             failure: None,
             peer_addr,
             has_log_stream,
-            throttles: false,
+            serves_client: false,
+            stalled_ticks: 0,
             is_dirty: false,
         }))
     }
 
     pub(crate) fn accepted(transport: AnyTransport, peer_addr: SocketAddr, role: Role) -> Self {
         let mut link = Self::dialed(transport, peer_addr, role);
-        link.0.throttles = role == Role::Client;
+        if role == Role::Client {
+            link.0.serves_client = true;
+            link.0.queues.inboxes[0].message_max_bytes = CLIENT_MESSAGE_MAX_BYTES;
+        }
         link
     }
 }
 
 impl fmt::Debug for Link {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Link({} over {})", self.peer_addr(), self.fabric())
+        write!(f, "Link({} over {})", self.0.peer_addr, self.fabric())
     }
 }
 
@@ -76,8 +78,9 @@ pub(crate) struct Connection {
     failure: Option<LinkError>,
     peer_addr: SocketAddr,
     has_log_stream: bool,
-    /// Only one end of a link may throttle, or each could wait for the other.
-    throttles: bool,
+    /// Only this end of a link throttles, or each could wait for the other.
+    serves_client: bool,
+    stalled_ticks: u32,
     /// Whether it is on the list for the next flush.
     pub is_dirty: bool,
 }
@@ -99,7 +102,7 @@ impl Connection {
 
     #[inline]
     fn is_throttled(&self) -> bool {
-        self.throttles && self.queues.backlog() > THROTTLE_BYTES && !self.is_ending()
+        self.serves_client && self.queues.backlog() > THROTTLE_BYTES && !self.is_ending()
     }
 
     #[inline]
@@ -118,7 +121,8 @@ impl Connection {
             return;
         }
         if message.len() > MESSAGE_MAX_BYTES {
-            return self.fail(LinkError::TooLarge(message.len()));
+            let (len, max) = (message.len(), MESSAGE_MAX_BYTES);
+            return self.fail(LinkError::TooLarge { len, max });
         }
         if self.queues.backlog() + message.len() > BACKLOG_MAX_BYTES {
             return self.fail(LinkError::Backlog);
@@ -141,16 +145,11 @@ impl Connection {
         outbox.push(message);
     }
 
-    pub fn region_size(&self, region: usize) -> Option<u64> {
-        dispatch!(&self.transport, transport => transport.region_size(region))
-    }
-
     pub fn read(&mut self, read: Read) -> Result<(), ReadError> {
         if self.fabric() == Fabric::Tcp {
             return Err(ReadError::Unsupported);
         }
-        let size = self
-            .region_size(read.region)
+        let size = dispatch!(&self.transport, transport => transport.region_size(read.region))
             .ok_or(ReadError::NoSuchRegion)?;
         if read.len > READ_MAX_BYTES {
             return Err(ReadError::TooLong);
@@ -240,5 +239,89 @@ impl Connection {
         dispatch!(&mut self.transport, transport => transport.tick());
         self.queues.inboxes.iter_mut().for_each(Inbox::trim);
         self.queues.outboxes.iter_mut().for_each(Outbox::trim);
+        // A client's link has one stream. Both calls must run, since each starts a new interval.
+        let is_stalled = self.queues.inboxes[0].is_stalled() | self.queues.outboxes[0].is_stalled();
+        self.stalled_ticks = match self.serves_client && is_stalled {
+            true => self.stalled_ticks + 1,
+            false => 0,
+        };
+        if self.stalled_ticks >= STALL_TICKS {
+            self.fail(LinkError::Stalled);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+    use crate::{Listener, Options, dial, slots::Slots};
+
+    /// A shared-memory link whose ends move, and whose seconds pass, only when told to.
+    struct Pair {
+        slots: Slots,
+        ends: [LinkId; 2],
+    }
+
+    const DIALER: usize = 0;
+    const ACCEPTOR: usize = 1;
+
+    impl Pair {
+        /// One end has begun to send more than the ring holds.
+        fn sending(role: Role, from: usize) -> Self {
+            let options = Options {
+                fabric: Some(Fabric::Shm),
+                timeout: std::time::Duration::from_secs(90),
+                ..Options::default()
+            };
+            let listener = Listener::bind(([127, 0, 0, 1], 0).into(), options.clone()).unwrap();
+            let (addr, (sender, accepted)) = (listener.local_addr(), mpsc::channel());
+            let _serving = listener.serve(move |request| drop(sender.send(request.accept(&[]))));
+            let links = [
+                dial(addr, &options, role, b"").unwrap(),
+                accepted.recv().unwrap().unwrap(),
+            ];
+            let mut slots = Slots::default();
+            let ends = links.map(|link| slots.insert(link));
+            let link = slots.get_mut(ends[from]).unwrap();
+            link.send(Lane::Message, &vec![0; 4 << 20], &mut Counters::default());
+            let mut pair = Self { slots, ends };
+            pair.run(from, 1).unwrap();
+            pair
+        }
+
+        fn run(&mut self, end: usize, ticks: u32) -> Result<(), LinkError> {
+            let (id, mut round) = (self.ends[end], Round::new());
+            let link = self.slots.get_mut(id).unwrap();
+            (0..ticks).try_for_each(|_| {
+                link.tick();
+                link.poll(id, &mut round, &mut |_| {})
+            })
+        }
+    }
+
+    #[test]
+    fn a_client_that_stalls_in_either_direction_loses_its_link_and_a_slow_one_does_not() {
+        for from in [DIALER, ACCEPTOR] {
+            let mut pair = Pair::sending(Role::Client, from);
+            for _ in 0..3 {
+                assert_eq!(pair.run(ACCEPTOR, STALL_TICKS - 1), Ok(()));
+                pair.run(DIALER, 1).unwrap();
+            }
+            assert_eq!(pair.run(ACCEPTOR, 2 * STALL_TICKS), Err(LinkError::Stalled));
+        }
+    }
+
+    #[test]
+    fn an_idle_client_and_a_stalled_node_keep_their_links() {
+        let mut pair = Pair::sending(Role::Client, DIALER);
+        for _ in 0..100 {
+            pair.run(ACCEPTOR, 1).and(pair.run(DIALER, 1)).unwrap();
+        }
+        assert_eq!(pair.run(ACCEPTOR, 2 * STALL_TICKS), Ok(()));
+        for (role, end) in [(Role::Client, DIALER), (Role::Peer, ACCEPTOR)] {
+            assert_eq!(Pair::sending(role, end).run(end, 2 * STALL_TICKS), Ok(()));
+        }
     }
 }

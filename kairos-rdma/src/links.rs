@@ -8,10 +8,11 @@ use nix::{
 };
 
 use crate::{
-    Counters, Fabric, Link, LinkError, Mapping, ReadError, Result, Sleeper,
+    Counters, Event, Fabric, Lane, Link, LinkId, Mapping, ReadError, Result, Sleeper,
     error::During,
     link::Connection,
     reaper,
+    slots::Slots,
     transport::{Read, Round, Source},
 };
 
@@ -22,106 +23,12 @@ const CHECK_INTERVAL_MS: u64 = 20;
 const TICK_INTERVAL_MS: u64 = 1000;
 const SOURCES: [Source; 2] = [Source::Socket, Source::Completions];
 
-/// One of a link's two ordered streams. There is no order between them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Lane {
-    /// Requests and replies: SEND on verbs.
-    Message,
-    /// Replication: WRITE on verbs, between peers. On a client's link it is the message lane.
-    Log,
-}
-
-/// Names a link in one [`Links`]. A removed link's id never names a later one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct LinkId {
-    index: u32,
-    generation: u32,
-}
-
-impl LinkId {
-    /// A small number, unique among live links and reused afterwards, for indexing a `Vec`.
-    #[inline]
-    pub fn index(self) -> usize {
-        self.index as usize
-    }
-}
-
-/// What [`Links::poll`] found. The bytes are a private copy.
-#[derive(Debug)]
-pub enum Event<'a> {
-    /// A whole message, from either lane.
-    Message {
-        /// Where it came from.
-        link: LinkId,
-        /// The message.
-        bytes: &'a [u8],
-    },
-    /// A [`Links::read`] has finished.
-    Read {
-        /// Where it was read.
-        link: LinkId,
-        /// The caller's token.
-        token: u64,
-        /// What was there; torn if it was being written.
-        bytes: &'a [u8],
-    },
-    /// The link is over and has been removed. Its unfinished reads never finish.
-    Closed {
-        /// Its id, now dead.
-        link: LinkId,
-        /// The cause.
-        error: LinkError,
-    },
-}
-
-#[derive(Default)]
-struct Slot {
-    generation: u32,
-    link: Option<Link>,
-}
-
-#[derive(Default)]
-struct Slots(Vec<Slot>);
-
-impl Slots {
-    #[inline]
-    fn get(&self, id: LinkId) -> Option<&Connection> {
-        let slot = self
-            .0
-            .get(id.index())
-            .filter(|slot| slot.generation == id.generation)?;
-        Some(&slot.link.as_ref()?.0)
-    }
-
-    #[inline]
-    fn get_mut(&mut self, id: LinkId) -> Option<&mut Connection> {
-        let slot = self
-            .0
-            .get_mut(id.index())
-            .filter(|slot| slot.generation == id.generation)?;
-        Some(&mut slot.link.as_mut()?.0)
-    }
-
-    fn iter(&self) -> impl Iterator<Item = &Connection> {
-        self.0
-            .iter()
-            .filter_map(|slot| Some(&*slot.link.as_ref()?.0))
-    }
-
-    fn iter_mut(&mut self) -> impl Iterator<Item = &mut Connection> {
-        self.0
-            .iter_mut()
-            .filter_map(|slot| Some(&mut *slot.link.as_mut()?.0))
-    }
-}
-
 /// A set of links that one thread at a time drives. Only [`Self::close_all`] blocks.
 ///
 /// Dropping it closes the links. On verbs that waits briefly for what was flushed to arrive.
 pub struct Links {
     slots: Slots,
     live: Vec<LinkId>,
-    free: Vec<u32>,
     dirty: Vec<LinkId>,
     tcp_links: usize,
     round: Round,
@@ -133,27 +40,12 @@ pub struct Links {
     tick_at_ms: u64,
 }
 
-impl Default for Links {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
 impl Links {
     /// An empty set.
-    ///
-    /// # Panics
-    /// If the process cannot open two more descriptors; [`Self::try_new`] reports that instead.
-    pub fn new() -> Self {
-        Self::try_new().unwrap_or_else(|error| panic!("{error}"))
-    }
-
-    /// An empty set.
-    pub fn try_new() -> Result<Self> {
+    pub fn new() -> Result<Self> {
         Ok(Self {
             slots: Slots::default(),
             live: Vec::new(),
-            free: Vec::new(),
             dirty: Vec::new(),
             tcp_links: 0,
             round: Round::new(),
@@ -166,29 +58,21 @@ impl Links {
     }
 
     /// Adds a link.
-    pub fn insert(&mut self, mut link: Link) -> LinkId {
-        let index = self.free.pop().unwrap_or_else(|| {
-            self.slots.0.push(Slot::default());
-            self.slots.0.len() as u32 - 1
-        });
+    pub fn insert(&mut self, link: Link) -> LinkId {
+        let id = self.slots.insert(link);
+        let link = self.slots.get_mut(id).expect("it was just inserted");
         for source in SOURCES {
-            let Some((fd, flags)) = link.0.watched(source) else {
+            let Some((fd, flags)) = link.watched(source) else {
                 continue;
             };
-            let key = u64::from(index) << 1 | source as u64;
+            let key = (id.index() as u64) << 1 | source as u64;
             let added = self.sleeper.epoll().add(fd, EpollEvent::new(flags, key));
             if let Err(error) = added.during("watch a connection") {
-                link.0.fail(error.into());
+                link.fail(error.into());
             }
         }
         self.tcp_links += usize::from(link.fabric() == Fabric::Tcp);
         self.round.try_sockets = self.tcp_links <= TRIED_SOCKETS_MAX;
-        let slot = &mut self.slots.0[index as usize];
-        let id = LinkId {
-            index,
-            generation: slot.generation,
-        };
-        slot.link = Some(link);
         self.live.push(id);
         self.disarm();
         id
@@ -218,10 +102,7 @@ impl Links {
         let position = self.live.iter().position(|&live| live == id)?;
         self.live.swap_remove(position);
         self.dirty.retain(|&dirty| dirty != id);
-        self.free.push(id.index);
-        let slot = &mut self.slots.0[id.index()];
-        slot.generation = slot.generation.wrapping_add(1);
-        let mut link = slot.link.take().expect("a live id has a link");
+        let mut link = self.slots.remove(id);
         for (fd, _) in SOURCES
             .into_iter()
             .filter_map(|source| link.0.watched(source))
@@ -279,22 +160,12 @@ impl Links {
         self.dirty.is_empty() && self.slots.iter().all(|link| link.backlog() == 0)
     }
 
-    /// The bytes that wait for room in a link's fabric. A bulk sender paces itself by this.
-    pub fn backlog(&self, id: LinkId) -> usize {
-        self.slots.get(id).map_or(0, Connection::backlog)
-    }
-
     /// Whether the link is alive and its fabric has one-sided reads.
     #[inline]
     pub fn can_read(&self, id: LinkId) -> bool {
         self.slots
             .get(id)
             .is_some_and(|link| link.fabric() != Fabric::Tcp)
-    }
-
-    /// The length of one of the acceptor's regions, if it can be read.
-    pub fn region_size(&self, id: LinkId, region: usize) -> Option<u64> {
-        self.slots.get(id)?.region_size(region)
     }
 
     /// Queues a read of the acceptor's memory, which ends in an [`Event::Read`] with `token`.
@@ -414,9 +285,8 @@ impl Links {
             .wait(&mut self.reports, EpollTimeout::ZERO)
             .unwrap_or(0);
         for report in &self.reports[..count] {
-            if let Some(link) = &mut self.slots.0[(report.data() >> 1) as usize].link {
-                link.0
-                    .notice(SOURCES[(report.data() & 1) as usize], report.events());
+            if let Some(link) = self.slots.at((report.data() >> 1) as usize) {
+                link.notice(SOURCES[(report.data() & 1) as usize], report.events());
                 self.round.active = true;
             }
         }

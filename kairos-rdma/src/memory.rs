@@ -17,7 +17,7 @@ use nix::{
 
 /// The size of a huge page.
 pub const HUGE_PAGE_BYTES: usize = 2 << 20;
-const CACHE_LINE_BYTES: usize = 64;
+pub(crate) const CACHE_LINE_BYTES: usize = 64;
 /// From Linux 6.1; not every C library names it yet.
 const MADV_COLLAPSE: libc::c_int = 25;
 

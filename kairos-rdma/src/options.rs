@@ -94,6 +94,10 @@ pub struct Options {
     pub device: Option<String>,
     /// The GID to use. By default, the RoCE v2 GID of the connection's address.
     pub gid_index: Option<u8>,
+    /// The traffic class of what this end sends on verbs. On RoCE v2 it is the IP header's.
+    pub traffic_class: u8,
+    /// The service level of what this end sends on verbs, from 0 to 15.
+    pub service_level: u8,
     /// The deadline for a whole set-up. Five seconds by default.
     pub timeout: Duration,
     /// What both ends of a [`Role::Client`] connection must know.
@@ -109,6 +113,8 @@ impl Default for Options {
             fabric: None,
             device: None,
             gid_index: None,
+            traffic_class: 0,
+            service_level: 0,
             timeout: Duration::from_secs(5),
             client_secret: None,
             peer_secret: None,

@@ -2,6 +2,7 @@
 
 use std::{
     fmt,
+    net::IpAddr,
     ops::{Deref, DerefMut},
     os::fd::OwnedFd,
     slice,
@@ -12,6 +13,7 @@ use crate::{
     Error, Fabric, Options, Result,
     error::During,
     memory::{Access, HUGE_PAGE_BYTES, Memory},
+    setup::report_fallback,
     verbs,
 };
 
@@ -77,12 +79,22 @@ impl DerefMut for Region {
 }
 
 impl Export {
-    /// If `options` name verbs, pins and registers the region now, so that a missing device or a
-    /// low memlock limit shows at start. Otherwise that waits for the first verbs link.
-    pub fn register(&self, options: &Options) -> Result<()> {
+    /// Pins and registers the region now, if links to a listener at `local` are likely to use
+    /// verbs. Otherwise that waits for the first verbs link, and takes from its set-up time.
+    ///
+    /// A failure is an error if `options` name verbs, and a warning under an automatic choice.
+    pub fn register(&self, options: &Options, local: Option<IpAddr>) -> Result<()> {
         match options.fabric {
-            Some(Fabric::Verbs) => verbs::register(self, options),
-            _ => Ok(()),
+            Some(Fabric::Verbs) => verbs::register(self, options, local),
+            Some(Fabric::Shm | Fabric::Tcp) => Ok(()),
+            None => {
+                if verbs::is_likely(options, local)
+                    && let Err(error) = verbs::register(self, options, local)
+                {
+                    report_fallback(&error.to_string());
+                }
+                Ok(())
+            }
         }
     }
 

@@ -21,6 +21,7 @@ pub(crate) struct Outbox {
     bytes: Vec<u8>,
     taken: usize,
     was_large: bool,
+    has_moved: bool,
 }
 
 impl Outbox {
@@ -51,6 +52,12 @@ impl Outbox {
 
     pub fn advance(&mut self, len: usize) {
         self.taken += len;
+        self.has_moved |= len > 0;
+    }
+
+    /// Whether bytes wait, and none has been taken since the last call.
+    pub fn is_stalled(&mut self) -> bool {
+        !mem::take(&mut self.has_moved) && !self.is_empty()
     }
 
     /// Frees a large buffer that has not been needed since the last call.
@@ -63,12 +70,26 @@ impl Outbox {
 }
 
 /// A private copy of received bytes. It grows with what arrives, never with what a header claims.
-#[derive(Default)]
 pub(crate) struct Inbox {
+    pub message_max_bytes: usize,
     bytes: Vec<u8>,
     start: usize,
     end: usize,
     was_large: bool,
+    has_moved: bool,
+}
+
+impl Default for Inbox {
+    fn default() -> Self {
+        Self {
+            message_max_bytes: MESSAGE_MAX_BYTES,
+            bytes: Vec::new(),
+            start: 0,
+            end: 0,
+            was_large: false,
+            has_moved: false,
+        }
+    }
 }
 
 impl Inbox {
@@ -87,6 +108,12 @@ impl Inbox {
 
     pub fn advance(&mut self, len: usize) {
         self.end += len;
+        self.has_moved = true;
+    }
+
+    /// Whether a message is unfinished, and nothing has arrived since the last call.
+    pub fn is_stalled(&mut self) -> bool {
+        !mem::take(&mut self.has_moved) && self.start < self.end && !self.is_ready()
     }
 
     #[inline]
@@ -102,13 +129,14 @@ impl Inbox {
         held > 0
             && self
                 .announced()
-                .is_some_and(|len| len > MESSAGE_MAX_BYTES || HEADER_BYTES + len <= held)
+                .is_some_and(|len| len > self.message_max_bytes || HEADER_BYTES + len <= held)
     }
 
     #[inline]
     pub fn pop(&mut self) -> Result<Option<&[u8]>, LinkError> {
+        let max = self.message_max_bytes;
         match self.announced() {
-            Some(len) if len > MESSAGE_MAX_BYTES => Err(LinkError::TooLarge(len)),
+            Some(len) if len > max => Err(LinkError::TooLarge { len, max }),
             Some(len) if HEADER_BYTES + len <= self.end - self.start => {
                 self.start += HEADER_BYTES + len;
                 Ok(Some(&self.bytes[self.start - len..self.start]))
@@ -121,7 +149,7 @@ impl Inbox {
     pub fn trim(&mut self) {
         let unused = !mem::take(&mut self.was_large) && self.start == self.end;
         if unused && self.bytes.capacity() > KEPT_BYTES {
-            *self = Self::default();
+            (self.bytes, self.start, self.end) = (Vec::new(), 0, 0);
         }
     }
 }

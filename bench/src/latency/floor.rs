@@ -37,7 +37,7 @@ fn host_error(error: impl Into<kairos_host::Error>) -> Error {
 
 impl Wire {
     fn new(link: Link) -> Result<Self> {
-        let mut links = Links::try_new().map_err(host_error)?;
+        let mut links = Links::new().map_err(host_error)?;
         let (link, idler) = (links.insert(link), Idler::new());
         Ok(Self { links, link, idler })
     }
@@ -133,9 +133,9 @@ fn echo(contact: &Contact, core: Option<usize>, sampler: &Sampler) -> Result<Ste
     let listener = Listener::bind((Ipv4Addr::LOCALHOST, 0).into(), contact.options.clone());
     let listener = listener.map_err(host_error)?;
     let (address, (accepted, inbox)) = (listener.local_addr(), mpsc::channel());
-    let _serving = listener.serve(move |request| drop(accepted.send(request.accept(&[], &[]))));
+    let _serving = listener.serve(move |request| drop(accepted.send(request.accept(&[]))));
     let dialed = kairos_rdma::dial(address, &contact.options, Role::Client, &[]);
-    let near = dialed.map_err(host_error)?.0;
+    let near = dialed.map_err(host_error)?;
     let far = inbox.recv_timeout(TIMEOUT);
     let far = far.map_err(|_| Error::Failed("the echo did not accept a link".into()))?;
     let mut far = Wire::new(far.map_err(host_error)?)?;

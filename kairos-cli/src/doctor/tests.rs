@@ -28,6 +28,7 @@ fn healthy() -> (Needs, Host) {
         link_layer: LinkLayer::Ethernet,
         mtu: 4096,
         lid: 0,
+        needs_grh: false,
         gids: vec![GidInfo {
             index: 3,
             address: "::ffff:192.0.2.1".parse().unwrap(),

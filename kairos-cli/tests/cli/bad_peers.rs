@@ -124,7 +124,7 @@ fn nonsense_costs_its_own_connection_and_another_version_is_named() {
             &sound[..sound.len() - 1],
             &get(b"", Timestamp(0)),
         ] {
-            let (mut links, mut closed) = (Links::new(), false);
+            let (mut links, mut closed) = (Links::new().unwrap(), false);
             let link = links.insert(scene.dial(fabric));
             links.send(link, Lane::Message, message);
             eventually("the node to hang up", || {
@@ -140,7 +140,7 @@ fn nonsense_costs_its_own_connection_and_another_version_is_named() {
 fn a_client_that_asks_for_gigabytes_and_never_reads_is_held_back() {
     // The second kind of GET is held for a freshness that never comes, and answered late.
     for (fabric, at_least) in [(Fabric::Tcp, 0), (Fabric::Shm, u64::MAX)] {
-        let (mut scene, mut links) = (Scene::new(), Links::new());
+        let (mut scene, mut links) = (Scene::new(), Links::new().unwrap());
         scene.good.put("large", vec![7; 1 << 20]).unwrap();
         let (link, request) = (
             links.insert(scene.dial(fabric)),
@@ -149,7 +149,7 @@ fn a_client_that_asks_for_gigabytes_and_never_reads_is_held_back() {
         (0..1_500).for_each(|_| links.send(link, Lane::Message, &request));
         links.flush();
         // Held GETs are answered in order, so this one's answer comes after theirs.
-        let mut patient = Links::new();
+        let mut patient = Links::new().unwrap();
         let link = patient.insert(scene.dial(fabric));
         for _ in 0..2 {
             patient.send(link, Lane::Message, &get(b"k", Timestamp(at_least)));
@@ -163,7 +163,7 @@ fn a_client_that_asks_for_gigabytes_and_never_reads_is_held_back() {
 fn a_thousand_links_and_a_thousand_stalled_handshakes_leave_nothing_behind() {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
     setrlimit(Resource::RLIMIT_NOFILE, most, most).unwrap();
-    let (mut scene, mut crowd, mut answers) = (Scene::new(), Links::new(), 0);
+    let (mut scene, mut crowd, mut answers) = (Scene::new(), Links::new().unwrap(), 0);
     let before = descriptors(scene.pid);
     for number in 0..1_000 {
         let link = crowd.insert(scene.dial([Fabric::Shm, Fabric::Tcp][number % 2]));

@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use super::{
     auth,
     fields::{Fields, fabric_code},
+    report_fallback,
     wire::{Attempt, Setback, Tag, Wire, is_permanent},
 };
 use crate::{
@@ -12,14 +13,14 @@ use crate::{
     tcp, transport::AnyTransport, verbs,
 };
 
-/// Connects to a [`Listener`](crate::Listener), and returns the link and the handler's welcome.
+/// Connects to a [`Listener`](crate::Listener), and returns the link.
 /// Blocks for at most [`Options::timeout`].
 pub fn dial(
     addr: SocketAddr,
     options: &Options,
     role: Role,
     hello: &[u8],
-) -> Result<(Link, Vec<u8>), ConnectError> {
+) -> Result<Link, ConnectError> {
     check(options).map_err(|error| ConnectError::Fabric {
         addr,
         fabric: Fabric::Verbs,
@@ -27,7 +28,7 @@ pub fn dial(
         permanent: is_permanent(&error),
     })?;
     let mut wire = request(addr, options, role, true, hello)?;
-    let mut transport = None;
+    let (mut transport, mut verbs_fault) = (None, None);
     loop {
         let expected = [
             Tag::Offer,
@@ -44,19 +45,31 @@ pub fn dial(
                         wire.violation(format!("it offered {fabric}, which was not asked for"))
                     );
                 }
-                transport = match take_offer(&mut wire, options, role, fabric) {
-                    Ok(transport) => Some(transport),
-                    Err(Setback::Local(error)) => wire.decline(&error).map(|()| None)?,
-                    Err(Setback::Declined { .. }) => None,
+                let fault;
+                (transport, fault) = match take_offer(&mut wire, options, role, fabric) {
+                    Ok(transport) => (Some(transport), None),
+                    Err(Setback::Local(error)) => {
+                        wire.decline(&error)?;
+                        (None, Some(error.to_string()))
+                    }
+                    Err(Setback::Declined { reason, .. }) => {
+                        (None, Some(format!("at {addr}, {reason}")))
+                    }
                     Err(Setback::Fatal(error)) => return Err(error),
                 };
+                if fabric == Fabric::Verbs {
+                    verbs_fault = fault;
+                }
             }
             (Tag::Decline, _) => transport = None,
-            (Tag::Welcome, welcome) => {
+            (Tag::Welcome, _) => {
                 let transport =
                     transport.ok_or_else(|| wire.violation("it agreed on no fabric"))?;
                 wire.finish()?;
-                return Ok((Link::dialed(transport, addr, role), welcome));
+                if let Some(fault) = verbs_fault {
+                    report_fallback(&fault);
+                }
+                return Ok(Link::dialed(transport, addr, role));
             }
             (Tag::Impossible, body) => {
                 return Err(wire.parse(&body, |fields| {

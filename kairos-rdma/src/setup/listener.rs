@@ -1,7 +1,8 @@
 //! Accepts connections, and gives each set-up a thread of its own, up to a bound.
 //!
 //! At the bound, the oldest set-up that has had its fair time makes way for the newcomer. So
-//! connections that stall delay others briefly and never shut them out.
+//! connections that stall delay others briefly and never shut them out. One that has proved its
+//! secret and made its request makes way only if all the others have too.
 
 use std::{
     io,
@@ -129,11 +130,11 @@ impl Listener {
                     }
                 }
             }
-            if is_pressed && let Some(setup) = setups.iter_mut().find(|setup| setup.is_overdue()) {
+            if is_pressed && let Some(setup) = next_to_go(&mut setups) {
                 setup.break_off();
             }
         }
-        setups.retain(|setup| !setup.has_request.load(Ordering::Relaxed));
+        setups.retain(|setup| setup.is_stranger());
         setups.iter_mut().for_each(Setup::break_off);
         // A child process between fork and exec may share the socket, so closing is not enough.
         let _ = socket::shutdown(self.socket.as_raw_fd(), socket::Shutdown::Both);
@@ -184,12 +185,22 @@ impl Listener {
     }
 }
 
+/// A stranger that is still within its time is waited for, because that time is short.
+fn next_to_go(setups: &mut [Setup]) -> Option<&mut Setup> {
+    let has_strangers = setups.iter().any(Setup::is_stranger);
+    (setups.iter_mut()).find(|setup| setup.is_stranger() == has_strangers && setup.is_overdue())
+}
+
 impl Setup {
+    fn is_stranger(&self) -> bool {
+        !self.has_request.load(Ordering::Relaxed)
+    }
+
     fn is_overdue(&self) -> bool {
-        let grace = if self.has_request.load(Ordering::Relaxed) {
-            REQUEST_GRACE
-        } else {
+        let grace = if self.is_stranger() {
             STRANGER_GRACE
+        } else {
+            REQUEST_GRACE
         };
         !self.is_broken_off && self.started.elapsed() > grace
     }
@@ -209,5 +220,32 @@ impl Drop for Serving {
         {
             let _ = thread.join();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stranger_never_costs_an_authenticated_dialer_its_set_up() {
+        let now = Instant::now();
+        let (old, fresh) = (now - 2 * REQUEST_GRACE, now + Duration::from_secs(3600));
+        let choose = |setups: [(bool, Instant); 2]| {
+            let mut setups = setups.map(|(has_request, started)| Setup {
+                thread: thread::spawn(|| {}),
+                socket: Weak::new(),
+                started,
+                has_request: Arc::new(has_request.into()),
+                is_broken_off: false,
+            });
+            next_to_go(&mut setups)
+                .into_iter()
+                .for_each(Setup::break_off);
+            setups.iter().position(|setup| setup.is_broken_off)
+        };
+        assert_eq!(choose([(true, old), (false, old)]), Some(1));
+        assert_eq!(choose([(true, old), (false, fresh)]), None);
+        assert_eq!(choose([(true, old), (true, old)]), Some(0));
     }
 }

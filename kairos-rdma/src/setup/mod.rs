@@ -6,12 +6,14 @@
 
 mod auth;
 mod dial;
+mod fallback;
 mod fields;
 mod listener;
 mod request;
 mod wire;
 
 pub use dial::{ask, dial};
+pub(crate) use fallback::report_fallback;
 #[cfg(feature = "verbs")]
 pub(crate) use fields::Fields;
 pub use listener::{Listener, Serving};

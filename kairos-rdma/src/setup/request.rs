@@ -1,10 +1,11 @@
 //! The acceptor's side of set-up.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::sync::Arc;
 
 use super::{
     REGIONS_MAX, auth,
     fields::fabric_code,
+    report_fallback,
     wire::{Attempt, Setback, Tag, Wire, is_permanent},
 };
 use crate::{
@@ -51,17 +52,6 @@ impl Request {
         &self.payload
     }
 
-    /// True for `dial`, which expects [`Self::accept`]; false for `ask`, which expects
-    /// [`Self::answer`].
-    pub fn wants_link(&self) -> bool {
-        self.wants_link
-    }
-
-    /// The dialer's address.
-    pub fn peer_addr(&self) -> SocketAddr {
-        self.wire.addr
-    }
-
     /// Gives the dialer [`ConnectError::Refused`].
     pub fn refuse(self, reason: &str) {
         self.reply(Tag::Refusal, reason.as_bytes());
@@ -87,12 +77,18 @@ impl Request {
         }
     }
 
-    /// Makes the link that a `dial` asked for. The dialer can read `regions`, by their index here.
-    pub fn accept(mut self, welcome: &[u8], regions: &[Export]) -> Result<Link> {
-        if let Some(mistake) = self.mistake(welcome, regions) {
+    /// Makes the link that a `dial` asked for. A client can read `regions`, by their index here; a
+    /// peer is offered none.
+    pub fn accept(mut self, regions: &[Export]) -> Result<Link> {
+        if let Some(mistake) = self.mistake(regions) {
             self.refuse(&mistake);
             return Err(Error::Invalid(mistake));
         }
+        let regions = if self.role == Role::Client {
+            regions
+        } else {
+            &[]
+        };
         self.wire.restart_deadline();
         let (addr, named) = (self.wire.addr, self.fabric.or(self.options.fabric));
         let mut candidates = Fabric::ALL
@@ -102,7 +98,7 @@ impl Request {
         loop {
             let (reason, permanent) = match self.offer(fabric, regions) {
                 Ok(transport) => {
-                    self.wire.send(Tag::Welcome, &[welcome])?;
+                    self.wire.send(Tag::Welcome, &[])?;
                     self.wire.finish()?;
                     return Ok(Link::accepted(transport, addr, self.role));
                 }
@@ -128,17 +124,16 @@ impl Request {
                 .into());
             };
             tracing::debug!(%addr, %fabric, reason, "trying the next fabric");
+            if fabric == Fabric::Verbs {
+                report_fallback(&reason);
+            }
             fabric = next;
         }
     }
 
-    fn mistake(&self, welcome: &[u8], regions: &[Export]) -> Option<String> {
+    fn mistake(&self, regions: &[Export]) -> Option<String> {
         if !self.wants_link {
             Some("this request needs a link, and the dialer asked for none".into())
-        } else if welcome.len() > MESSAGE_MAX_BYTES {
-            Some(format!(
-                "the welcome is over the limit of {MESSAGE_MAX_BYTES} bytes"
-            ))
         } else if regions.len() > REGIONS_MAX {
             Some(format!("a link can offer at most {REGIONS_MAX} regions"))
         } else {

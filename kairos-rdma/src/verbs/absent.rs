@@ -1,6 +1,6 @@
 //! Stands in for the verbs fabric in a build without it.
 
-use std::os::fd::BorrowedFd;
+use std::{net::IpAddr, os::fd::BorrowedFd};
 
 use nix::sys::epoll::EpollFlags;
 
@@ -25,7 +25,15 @@ pub(crate) fn check(_: &Options) -> Result<()> {
     absent()
 }
 
-pub(crate) fn register(export: &Export, _: &Options) -> Result<()> {
+pub(crate) fn has_device() -> bool {
+    false
+}
+
+pub(crate) fn is_likely(_: &Options, _: Option<IpAddr>) -> bool {
+    false
+}
+
+pub(crate) fn register(export: &Export, _: &Options, _: Option<IpAddr>) -> Result<()> {
     let Registrations {} = export.0.registrations;
     absent()
 }

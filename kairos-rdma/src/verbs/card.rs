@@ -22,6 +22,7 @@ pub(super) struct Card {
     /// Random, so that a stranger cannot easily forge a packet, nor a stale one be taken for new.
     pub first_packet: u32,
     pub reads_max: u8,
+    pub needs_grh: bool,
     /// Between peers only.
     pub log_ring: Option<Window>,
 }
@@ -47,7 +48,7 @@ impl Card {
             &self.mtu.to_le_bytes(),
             &self.queue_pair.to_le_bytes(),
             &self.first_packet.to_le_bytes(),
-            &[self.reads_max],
+            &[self.reads_max, self.needs_grh.into()],
             &Window::encode_all(self.log_ring),
         ]
         .concat()
@@ -67,6 +68,7 @@ impl Card {
             queue_pair: fields.u32().filter(|&number| number <= NUMBER_MASK)?,
             first_packet: fields.u32().filter(|&number| number <= NUMBER_MASK)?,
             reads_max: fields.u8().filter(|&reads| reads > 0)?,
+            needs_grh: fields.flag()?,
             log_ring: match has_log_ring {
                 true => Some(Window::decode(fields).filter(is_ring)?),
                 false => None,
@@ -127,6 +129,7 @@ mod tests {
         queue_pair: 17,
         first_packet: 99,
         reads_max: 16,
+        needs_grh: true,
         log_ring: Some(Window {
             address: 1 << 40,
             len: LOG_RING_BYTES as u64,

@@ -20,6 +20,9 @@ use rdma_mummy_sys as sys;
 use super::{created, protection_domain::ProtectionDomain, status};
 use crate::{DeviceInfo, Error, GidInfo, GidKind, LinkLayer, PortState, Result, error::During};
 
+/// `IBV_QPF_GRH_REQUIRED`, which the bindings lack.
+const GRH_REQUIRED: u8 = 1;
+
 static OPEN: Mutex<Vec<Arc<Device>>> = Mutex::new(Vec::new());
 
 /// A device that this process has opened. It stays open until it fails.
@@ -61,6 +64,11 @@ pub(crate) fn ports() -> Result<Vec<DeviceInfo>> {
         Some(error) if ports.is_empty() => Err(error),
         _ => Ok(ports),
     }
+}
+
+/// Whether the host has a device, usable or not.
+pub(crate) fn has_device() -> bool {
+    List::new().is_ok_and(|list| list.len > 0)
 }
 
 impl List {
@@ -188,6 +196,7 @@ impl Context {
             },
             mtu: 128 << found.active_mtu.clamp(1, 5),
             lid: found.lid,
+            needs_grh: found.flags & GRH_REQUIRED != 0,
             gids: self.gids(port, gids),
         })
     }

@@ -61,18 +61,29 @@ impl Drop for MemoryRegion {
 
 /// Explains a failure to pin `len` more bytes, which is most often the memlock limit's doing.
 pub(super) fn pinning_error(action: String, len: usize, cause: io::Error) -> Error {
-    let limit = getrlimit(Resource::RLIMIT_MEMLOCK).map_or(RLIM_INFINITY, |(soft, _)| soft);
-    let needed_kib = pinned_kib() + len.div_ceil(1024) as u64;
+    let (needed_kib, limit_kib) = (needed_kib(len), limit_kib());
     let is_refusal = matches!(cause.raw_os_error(), Some(libc::ENOMEM | libc::EPERM));
-    if !is_refusal || needed_kib <= limit >> 10 {
+    if !is_refusal || needed_kib <= limit_kib {
         return Error::Os { action, cause };
     }
     Error::Unavailable(format!(
         "cannot {action}: this process needs at least {needed_kib} KiB of locked memory, and its \
-         memlock limit is {} KiB; raise it with `ulimit -l unlimited`, in \
-         /etc/security/limits.conf, or with LimitMEMLOCK=infinity under systemd",
-        limit >> 10
+         memlock limit is {limit_kib} KiB; raise it with `ulimit -l unlimited`, in \
+         /etc/security/limits.conf, or with LimitMEMLOCK=infinity under systemd"
     ))
+}
+
+/// Whether the memlock limit has room for `len` more bytes.
+pub(super) fn may_pin(len: usize) -> bool {
+    needed_kib(len) <= limit_kib()
+}
+
+fn limit_kib() -> u64 {
+    getrlimit(Resource::RLIMIT_MEMLOCK).map_or(RLIM_INFINITY, |(soft, _)| soft) >> 10
+}
+
+fn needed_kib(len: usize) -> u64 {
+    pinned_kib() + len.div_ceil(1024) as u64
 }
 
 fn pinned_kib() -> u64 {
@@ -128,45 +139,22 @@ impl Buffer {
 #[derive(Default)]
 pub(crate) struct Registrations(Mutex<Vec<MemoryRegion>>);
 
-/// Keeps a region readable for as long as a link lives.
-pub(super) struct Loan {
-    _own: Option<MemoryRegion>,
-    _export: Export,
-    pub window: Window,
-}
-
 impl Registrations {
-    /// Lends the region in a domain that many links share, registering it there only once.
-    pub(super) fn share(export: &Export, domain: &Arc<ProtectionDomain>) -> Result<Loan> {
+    /// Registers the region in a domain that many links share, unless that has been done. The
+    /// window is valid for as long as the [`Export`] lives.
+    pub(super) fn share(export: &Export, domain: &Arc<ProtectionDomain>) -> Result<Window> {
         let regions = &export.0.registrations.0;
         let mut regions = regions.lock().unwrap_or_else(PoisonError::into_inner);
         regions.retain(|region| !region.domain.context.has_failed());
-        let mut known = regions.iter();
-        let window = match known.find(|region| Arc::ptr_eq(&region.domain, domain)) {
-            Some(region) => region.window,
-            None => {
-                regions.push(readable(export, domain)?);
-                regions[regions.len() - 1].window
-            }
-        };
-        Ok(Loan {
-            _own: None,
-            _export: export.clone(),
-            window,
-        })
+        if let Some(region) = regions
+            .iter()
+            .find(|region| Arc::ptr_eq(&region.domain, domain))
+        {
+            return Ok(region.window);
+        }
+        let region = MemoryRegion::new(domain, &export.0.memory, Flags::IBV_ACCESS_REMOTE_READ)?;
+        let window = region.window;
+        regions.push(region);
+        Ok(window)
     }
-
-    /// Lends the region in one link's own domain.
-    pub(super) fn lend(export: &Export, domain: &Arc<ProtectionDomain>) -> Result<Loan> {
-        let region = readable(export, domain)?;
-        Ok(Loan {
-            window: region.window,
-            _own: Some(region),
-            _export: export.clone(),
-        })
-    }
-}
-
-fn readable(export: &Export, domain: &Arc<ProtectionDomain>) -> Result<MemoryRegion> {
-    MemoryRegion::new(domain, &export.0.memory, Flags::IBV_ACCESS_REMOTE_READ)
 }

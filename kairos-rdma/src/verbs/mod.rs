@@ -18,12 +18,12 @@ mod route;
 mod send_queue;
 mod setup;
 
-use std::{io, ptr::NonNull};
+use std::{io, net::IpAddr, ptr::NonNull};
 
 use self::route::Route;
 pub(crate) use self::{
     channel::Channel,
-    device::ports,
+    device::{has_device, ports},
     memory_region::Registrations,
     setup::{accept, dial},
 };
@@ -33,9 +33,22 @@ pub(crate) fn check(options: &Options) -> Result<()> {
     Route::choose(&ports()?, options, None).map(drop)
 }
 
-pub(crate) fn register(export: &Export, options: &Options) -> Result<()> {
-    let route = Route::choose(&ports()?, options, None)?;
+/// Whether an automatic choice would put other hosts' links to `local` on verbs.
+pub(crate) fn is_likely(options: &Options, local: Option<IpAddr>) -> bool {
+    let route = ports().and_then(|ports| Route::choose(&ports, options, local));
+    route.is_ok_and(|route| local.is_some_and(|local| route.serves(local)))
+}
+
+pub(crate) fn register(export: &Export, options: &Options, local: Option<IpAddr>) -> Result<()> {
+    let route = Route::choose(&ports()?, options, local)?;
     let device = device::Device::open(&route.device)?;
+    // The kernel cannot move a pinned page into a huge one, so this is the last chance. It commits
+    // the memory, which is free only if pinning is about to do the same.
+    if memory_region::may_pin(export.size()) {
+        (0..)
+            .take_while(|&page| export.make_huge(page))
+            .for_each(drop);
+    }
     Registrations::share(export, &device.client_domain).map(drop)
 }
 

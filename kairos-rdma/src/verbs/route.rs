@@ -17,6 +17,9 @@ pub(super) struct Route {
     pub lid: u16,
     pub gid_index: u8,
     pub gid: Ipv6Addr,
+    pub needs_grh: bool,
+    pub traffic_class: u8,
+    pub service_level: u8,
 }
 
 impl Route {
@@ -77,7 +80,19 @@ impl Route {
             lid: port.lid,
             gid_index: gid.index,
             gid: gid.address,
+            needs_grh: port.needs_grh,
+            traffic_class: options.traffic_class,
+            service_level: options.service_level,
         })
+    }
+
+    /// Whether this port is the way to `local` from other hosts. InfiniBand's GIDs hold no IP
+    /// address, so there any address but loopback counts.
+    pub fn serves(&self, local: IpAddr) -> bool {
+        match self.link_layer {
+            LinkLayer::InfiniBand => !local.to_canonical().is_loopback(),
+            LinkLayer::Ethernet => self.gid.to_canonical() == local.to_canonical(),
+        }
     }
 }
 
@@ -148,6 +163,7 @@ mod tests {
             },
             mtu: 1024,
             lid: 7,
+            needs_grh: false,
             gids: (0..).zip(gids).map(gid).collect(),
         }
     }
@@ -203,6 +219,22 @@ mod tests {
     fn infiniband_is_addressed_by_lid() {
         let ports = [port("ib", &[(InfiniBand, "fe80::1")])];
         assert_eq!(choose(&ports, None, None, "192.0.2.1"), "ib:1 (LID 7)");
+    }
+
+    #[test]
+    fn a_port_serves_its_own_address_and_never_loopback() {
+        let infiniband = vec![port("ib", &[(InfiniBand, "fe80::1")])];
+        for (ports, expected) in [
+            (host(), [true, false, false]),
+            (infiniband, [true, true, false]),
+        ] {
+            let served = ["192.0.2.2", "192.0.2.9", "127.0.0.1"].map(|local| {
+                let local = local.parse().unwrap();
+                let route = Route::choose(&ports, &Options::default(), Some(local));
+                route.unwrap().serves(local)
+            });
+            assert_eq!(served, expected);
+        }
     }
 
     #[test]

@@ -5,8 +5,9 @@
 
 use std::{collections::VecDeque, ops::Range};
 
+use crate::memory::CACHE_LINE_BYTES;
+
 const SIGNAL_EVERY: u64 = 16;
-const CACHE_LINE_BYTES: usize = 64;
 
 /// Part of the buffer, lent in pieces that come back in the same order.
 struct Ring {

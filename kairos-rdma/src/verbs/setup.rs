@@ -24,7 +24,7 @@ use crate::{
 
 const CLIENT_OUTGOING_BYTES: usize = 64 << 10;
 const PEER_OUTGOING_BYTES: usize = 256 << 10;
-/// Where a dialer's READs land.
+/// Where a client's READs land.
 const INCOMING_BYTES: usize = 128 << 10;
 const ACCEPTOR_DEPTH: usize = 64;
 const DIALER_DEPTH: usize = 128;
@@ -56,18 +56,14 @@ pub(crate) fn accept(
     wire.step(&end.card.encode())?;
     let theirs = await_card(wire, role)?;
 
-    let lend = match role {
-        Role::Client => Registrations::share,
-        Role::Peer => Registrations::lend,
-    };
-    let loans = regions.iter().map(|region| lend(region, &end.pair.domain));
-    let loans = loans.collect::<Result<Vec<_>>>()?;
+    let share = |region| Registrations::share(region, &end.pair.domain);
+    let windows = regions.iter().map(share).collect::<Result<Vec<_>>>()?;
     let mut channel = end.connect(wire, &theirs)?.prove(wire)?;
-    wire.step(&Window::encode_all(loans.iter().map(|loan| loan.window)))?;
+    wire.step(&Window::encode_all(windows))?;
     wire.await_step()?;
     // The dialer's probes are no part of the link's traffic.
     channel.await_completions(Instant::now());
-    Ok(channel.open(Vec::new(), loans))
+    Ok(channel.open(Vec::new(), regions.to_vec()))
 }
 
 pub(crate) fn dial(wire: &mut Wire, options: &Options, role: Role) -> Attempt<Channel> {
@@ -98,12 +94,17 @@ impl End {
             Role::Client => (Arc::clone(&device.client_domain), CLIENT_OUTGOING_BYTES),
             Role::Peer => (ProtectionDomain::new(&device.context)?, PEER_OUTGOING_BYTES),
         };
-        let (depth, incoming_bytes) = match is_acceptor {
-            true => (ACCEPTOR_DEPTH, 0),
-            false => (DIALER_DEPTH, INCOMING_BYTES),
+        let depth = if is_acceptor {
+            ACCEPTOR_DEPTH
+        } else {
+            DIALER_DEPTH
+        };
+        let incoming_bytes = match role {
+            Role::Client if !is_acceptor => INCOMING_BYTES,
+            _ => 0,
         };
         let grants = Grants {
-            read: is_acceptor,
+            read: is_acceptor && role == Role::Client,
             write: role == Role::Peer,
         };
         let log_ring = grants
@@ -128,6 +129,7 @@ impl End {
                 queue_pair: pair.number(),
                 first_packet: u32::from_le_bytes(random()) & NUMBER_MASK,
                 reads_max: device.context.reads_max,
+                needs_grh: route.needs_grh,
                 log_ring: log_ring.as_ref().map(Buffer::window),
             },
             pair,

@@ -2,7 +2,8 @@
 
 use std::{net::Shutdown, path::Path, time::Duration};
 
-use kairos_rdma::{Fabric, Lane, LinkError, LinkId, MESSAGE_MAX_BYTES, Options, Role, dial};
+use kairos_core::limits::{TXN_MAX_BYTES, TXN_MAX_KEYS};
+use kairos_rdma::{CLIENT_MESSAGE_MAX_BYTES, Fabric, Lane, LinkError, LinkId, Options, Role, dial};
 use proptest::{
     collection::vec,
     prelude::*,
@@ -20,6 +21,9 @@ conformance!(
     a_client_that_never_reads_is_held_back,
     a_crowd_of_links_is_served_and_leaves_nothing_behind,
 );
+
+// The largest transaction fits, with more for each key than its encoding takes.
+const _: () = assert!(TXN_MAX_BYTES + 64 * TXN_MAX_KEYS < CLIENT_MESSAGE_MAX_BYTES);
 
 /// A server, and a good client that must be unharmed at the end.
 struct Scene {
@@ -98,13 +102,14 @@ fn a_set_up_that_is_damaged_or_cut_anywhere_ends_without_a_panic() {
 fn an_oversized_or_truncated_message_ends_its_link() {
     let mut scene = Scene::new(Fabric::Tcp);
     let mut oversized = Raw::tcp_link(scene.server.addr);
-    oversized.write(&u32::MAX.to_le_bytes());
+    let (len, max) = (CLIENT_MESSAGE_MAX_BYTES + 1, CLIENT_MESSAGE_MAX_BYTES);
+    oversized.write(&(len as u32).to_le_bytes());
     assert_eq!(oversized.rest(), []);
-    let too_large = LinkError::TooLarge(u32::MAX as usize).to_string();
+    let too_large = LinkError::TooLarge { len, max }.to_string();
     scene.server.await_losses(&[&too_large]);
 
     let mut truncated = Raw::tcp_link(scene.server.addr);
-    truncated.write(&(MESSAGE_MAX_BYTES as u32).to_le_bytes());
+    truncated.write(&(max as u32).to_le_bytes());
     truncated.write(b"and no more");
     truncated.0.shutdown(Shutdown::Write).unwrap();
     assert_eq!(truncated.rest(), []);
@@ -144,7 +149,7 @@ fn a_client_that_never_reads_is_held_back(fabric: Fabric) {
     let (message, mut count, mut stuck_for) = (pattern(0, 60_000), 0, 0);
     while stuck_for < 100 {
         assert!(count < 2000, "the server takes requests without end");
-        if bad.links.backlog(link) == 0 {
+        if bad.links.is_flushed() {
             (count, stuck_for) = (count + 1, 0);
             bad.links.send(link, Lane::Message, &message);
         }

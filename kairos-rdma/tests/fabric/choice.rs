@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use kairos_rdma::{Fabric, Options, Role, check, devices, dial};
+use kairos_rdma::{Fabric, GidKind, Options, Region, Role, check, devices, dial};
 
 use crate::{
     harness::{Acceptor, assert_says, options, region},
@@ -15,6 +15,8 @@ conformance!(
     [
         a_low_memlock_limit_is_named_with_its_remedy,
         a_listener_without_the_device_says_so,
+        a_link_with_a_traffic_class_and_service_level_connects,
+        an_automatic_choice_pins_at_start_only_at_a_ports_address,
         a_path_that_passes_tcp_and_not_roce_is_named,
     ] on on_verbs_only: Verbs
 );
@@ -59,7 +61,7 @@ fn verbs_without_a_device_is_an_error_and_never_another_fabric() {
     };
     assert_says(&cause, "RDMA");
     assert_says(check(&absent_device()).unwrap_err(), &cause);
-    let registered = region(0, 100).export().register(&absent_device());
+    let registered = region(0, 100).export().register(&absent_device(), None);
     assert_says(registered.unwrap_err(), &cause);
     let acceptor = Acceptor::new(automatic(), Vec::new());
     let error = dial(acceptor.addr, &absent_device(), Role::Client, b"").unwrap_err();
@@ -72,6 +74,37 @@ fn a_listener_without_the_device_says_so(fabric: Fabric) {
     let error = dial(acceptor.addr, &options(fabric), Role::Client, b"").unwrap_err();
     assert!(error.is_permanent());
     assert_says(error, "at the listener, there is no RDMA device absent0");
+}
+
+/// Set-up sends probes both ways, so a link that connects has carried traffic.
+fn a_link_with_a_traffic_class_and_service_level_connects(fabric: Fabric) {
+    let marked = Options {
+        traffic_class: 104,
+        service_level: 3,
+        ..options(fabric)
+    };
+    let ends = Acceptor::new(marked.clone(), Vec::new()).connect(&marked, Role::Client);
+    assert_eq!(ends.map(|end| end.fabric()), [fabric; 2]);
+}
+
+fn an_automatic_choice_pins_at_start_only_at_a_ports_address(_: Fabric) {
+    let gids = devices().unwrap().into_iter().flat_map(|port| port.gids);
+    let mut gids = gids.filter(|gid| match gid.kind {
+        GidKind::RoceV2 => !gid.address.is_unicast_link_local(),
+        kind => kind == GidKind::InfiniBand,
+    });
+    let own = gids.next().unwrap().address.to_canonical();
+    for (local, is_pinned) in [([127, 0, 0, 2].into(), false), (own, true)] {
+        let region = Region::new(4 << 20).unwrap();
+        region.export().register(&automatic(), Some(local)).unwrap();
+        let (start, mut pages) = (region.as_ptr().cast_mut(), vec![0; region.len() / 4096]);
+        // SAFETY: the range is mapped, and `pages` has a byte for each of its pages.
+        assert_eq!(
+            unsafe { libc::mincore(start.cast(), region.len(), pages.as_mut_ptr()) },
+            0
+        );
+        assert_eq!(pages.iter().any(|page| page & 1 == 1), is_pinned, "{local}");
+    }
 }
 
 fn a_low_memlock_limit_is_named_with_its_remedy(fabric: Fabric) {
@@ -97,6 +130,6 @@ fn a_path_that_passes_tcp_and_not_roce_is_named(fabric: Fabric) {
     card[QUEUE_PAIR].copy_from_slice(&0xff_fff0_u32.to_le_bytes());
     dialer.write(&raw::frame(raw::STEP, &card));
     assert_says(String::from_utf8_lossy(&dialer.rest()), "UDP port 4791");
-    let (_, accepted) = acceptor.accepted.recv().unwrap();
+    let (_, _, accepted) = acceptor.accepted.recv().unwrap();
     assert_says(accepted.unwrap_err(), "RDMA packets do not pass");
 }

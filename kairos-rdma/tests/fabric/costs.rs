@@ -45,21 +45,23 @@ unsafe impl GlobalAlloc for Counting {
 }
 
 fn a_flush_rings_one_doorbell_for_the_whole_batch(fabric: Fabric) {
-    let region = region(0, 4096);
-    let (mut poller, [link, _]) = Poller::with(connect(fabric, Role::Peer, &[&region]));
-    for token in 0..50 {
-        poller.links.send(link, Lane::Message, &[1; 100]);
-        poller.links.send(link, Lane::Log, &[2; 100]);
-        let is_started = poller.links.read(link, 0, token, 8, token).is_ok();
-        assert_eq!(is_started, fabric != Fabric::Tcp);
-    }
-    poller.links.flush();
-    let counters = poller.links.counters();
-    assert_eq!((counters.doorbells, counters.bytes_sent), (1, 100 * 104));
-    let operations = (counters.sends, counters.writes, counters.reads);
-    match fabric {
-        Fabric::Verbs => assert_eq!(operations, (2, 1, 50)),
-        _ => assert_eq!(operations, (50, 50, 0)),
+    for (role, on_verbs) in [(Role::Peer, (2, 1, 0)), (Role::Client, (3, 0, 50))] {
+        let region = region(0, 4096);
+        let (mut poller, [link, _]) = Poller::with(connect(fabric, role, &[&region]));
+        for token in 0..50 {
+            poller.links.send(link, Lane::Message, &[1; 100]);
+            poller.links.send(link, Lane::Log, &[2; 100]);
+            let is_started = poller.links.read(link, 0, token, 8, token).is_ok();
+            assert_eq!(is_started, fabric != Fabric::Tcp && role == Role::Client);
+        }
+        poller.links.flush();
+        let counters = poller.links.counters();
+        assert_eq!((counters.doorbells, counters.bytes_sent), (1, 100 * 104));
+        let operations = (counters.sends, counters.writes, counters.reads);
+        match fabric {
+            Fabric::Verbs => assert_eq!(operations, on_verbs),
+            _ => assert_eq!(operations, (50, 50, 0)),
+        }
     }
 }
 
@@ -84,24 +86,26 @@ fn few_requests_ask_for_a_completion(fabric: Fabric) {
 }
 
 fn the_steady_state_allocates_nothing(fabric: Fabric) {
-    let region = region(0, 4096);
-    let (mut poller, ends) = Poller::with(connect(fabric, Role::Peer, &[&region]));
-    let links = &mut poller.links;
-    let mut round = |number: usize| {
-        let lane = [Lane::Message, Lane::Log][number / 2 % 2];
-        links.send(ends[number % 2], lane, &[0; 1000]);
-        let mut awaited = 1 + usize::from(links.read(ends[0], 0, 0, 1000, 0).is_ok());
-        while awaited > 0 {
-            awaited -= links.poll(|event| assert!(!matches!(event, Event::Closed { .. })));
-            if awaited > 0 && links.arm() {
-                links.sleeper().sleep(Duration::from_millis(100));
+    for role in [Role::Client, Role::Peer] {
+        let region = region(0, 4096);
+        let (mut poller, ends) = Poller::with(connect(fabric, role, &[&region]));
+        let links = &mut poller.links;
+        let mut round = |number: usize| {
+            let lane = [Lane::Message, Lane::Log][number / 2 % 2];
+            links.send(ends[number % 2], lane, &[0; 1000]);
+            let mut awaited = 1 + usize::from(links.read(ends[0], 0, 0, 1000, 0).is_ok());
+            while awaited > 0 {
+                awaited -= links.poll(|event| assert!(!matches!(event, Event::Closed { .. })));
+                if awaited > 0 && links.arm() {
+                    links.sleeper().sleep(Duration::from_millis(100));
+                }
             }
-        }
-    };
-    (0..40).for_each(&mut round);
-    let before = ALLOCATIONS.get();
-    (0..200).for_each(&mut round);
-    assert_eq!(ALLOCATIONS.get(), before);
+        };
+        (0..40).for_each(&mut round);
+        let before = ALLOCATIONS.get();
+        (0..200).for_each(&mut round);
+        assert_eq!(ALLOCATIONS.get(), before);
+    }
 }
 
 fn an_idle_link_lets_its_poller_sleep(fabric: Fabric) {

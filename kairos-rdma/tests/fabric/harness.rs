@@ -58,11 +58,11 @@ pub fn assert_says(error: impl ToString, words: &str) {
     assert!(said.contains(words), "{said:?} lacks {words:?}");
 }
 
-/// A listener that accepts everyone who authenticates, and welcomes them with their own hello.
+/// A listener that accepts everyone who authenticates.
 pub struct Acceptor {
     pub addr: SocketAddr,
     /// One entry for each call of the handler.
-    pub accepted: Receiver<(Role, kairos_rdma::Result<Link>)>,
+    pub accepted: Receiver<(Role, Vec<u8>, kairos_rdma::Result<Link>)>,
     _serving: Serving,
 }
 
@@ -74,16 +74,16 @@ impl Acceptor {
             accepted,
             _serving: listener.serve(move |request| {
                 let (role, hello) = (request.role(), request.payload().to_vec());
-                let _ = sender.send((role, request.accept(&hello, &regions)));
+                let _ = sender.send((role, hello, request.accept(&regions)));
             }),
         }
     }
 
     /// The dialer's end, then the acceptor's.
     pub fn connect(&self, options: &Options, role: Role) -> [Link; 2] {
-        let (dialed, welcome) = dial(self.addr, options, role, b"hello").unwrap();
-        let (proved, accepted) = self.accepted.recv_timeout(PATIENCE).unwrap();
-        assert_eq!((proved, &welcome[..]), (role, &b"hello"[..]));
+        let dialed = dial(self.addr, options, role, b"hello").unwrap();
+        let (proved, hello, accepted) = self.accepted.recv_timeout(PATIENCE).unwrap();
+        assert_eq!((proved, &hello[..]), (role, &b"hello"[..]));
         [dialed, accepted.unwrap()]
     }
 }
@@ -97,12 +97,22 @@ pub fn connect(fabric: Fabric, role: Role, regions: &[&Region]) -> [Link; 2] {
 }
 
 /// Links, and the events that they have brought.
-#[derive(Default)]
 pub struct Poller {
     pub links: Links,
     pub messages: VecDeque<(LinkId, Vec<u8>)>,
     pub reads: VecDeque<(u64, Vec<u8>)>,
     pub closed: VecDeque<(LinkId, LinkError)>,
+}
+
+impl Default for Poller {
+    fn default() -> Self {
+        Self {
+            links: Links::new().unwrap(),
+            messages: VecDeque::new(),
+            reads: VecDeque::new(),
+            closed: VecDeque::new(),
+        }
+    }
 }
 
 impl Poller {

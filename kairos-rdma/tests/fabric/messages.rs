@@ -63,7 +63,13 @@ fn the_longest_message_arrives_and_a_longer_one_closes_the_link(fabric: Fabric) 
     poller.links.send(from, Lane::Log, &too_long[1..]);
     assert!(poller.message(to) == too_long[1..]);
     poller.links.send(from, Lane::Message, &too_long);
-    assert_eq!(poller.closure(from), LinkError::TooLarge(too_long.len()));
+    assert_eq!(
+        poller.closure(from),
+        LinkError::TooLarge {
+            len: too_long.len(),
+            max: MESSAGE_MAX_BYTES
+        }
+    );
     assert_eq!(poller.closure(to), LinkError::PeerClosed);
 }
 
@@ -71,14 +77,18 @@ fn a_slow_reader_holds_the_sender_back_and_loses_nothing(fabric: Fabric) {
     for lane in LANES {
         let [dialed, accepted] = connect(fabric, Role::Peer, &[]);
         let (mut sender, [from]) = Poller::with([dialed]);
-        let mut count = 0;
-        while sender.links.backlog(from) < 1 << 20 {
+        let (mut count, mut held_back) = (0, 0);
+        while held_back < 100 {
             assert!(count < 10_000, "the fabric takes bytes without end");
             sender.links.send(from, lane, &pattern(count, 10_000));
             sender.poll();
             count += 1;
+            held_back = if sender.links.is_flushed() {
+                0
+            } else {
+                held_back + 1
+            };
         }
-        assert!(!sender.links.is_flushed());
         let reader = thread::spawn(move || {
             let (mut reader, [to]) = Poller::with([accepted]);
             (0..count).all(|number| reader.message(to) == pattern(number, 10_000))

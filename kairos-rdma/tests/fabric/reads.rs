@@ -13,27 +13,25 @@ conformance!(
         a_read_sees_what_was_written_before_it,
         a_bad_read_is_refused_and_the_link_is_unharmed,
         reads_succeed_while_the_server_is_stopped,
+        a_peer_is_offered_no_region,
     ] on on_shm: Shm, on_verbs: Verbs
 );
 
 /// There are more at once than a send queue or its buffer holds. The acceptor is never polled.
 fn reads_finish_in_order_with_the_right_bytes(fabric: Fabric) {
     let regions = [region(1, 100_000), region(2, READ_MAX_BYTES)];
-    for role in [Role::Client, Role::Peer] {
-        let [dialed, _accepted] = connect(fabric, role, &[&regions[0], &regions[1]]);
-        let (mut poller, [link]) = Poller::with([dialed]);
-        assert_eq!(poller.links.region_size(link, 0), Some(100_000));
-        let small = (0..300).map(|number| (0, number * 301, number));
-        let large = (0..20).map(|number| (1, number, READ_MAX_BYTES - number));
-        let wanted: Vec<_> = small.chain(large).collect();
-        for (token, &(region, at, len)) in (0..).zip(&wanted) {
-            let started = poller.links.read(link, region, at as u64, len, token);
-            started.unwrap();
-        }
-        for (token, &(region, at, len)) in (0..).zip(&wanted) {
-            let expected = regions[region][at..][..len].to_vec();
-            assert!(poller.finished_read() == (token, expected), "read {token}");
-        }
+    let [dialed, _accepted] = connect(fabric, Role::Client, &[&regions[0], &regions[1]]);
+    let (mut poller, [link]) = Poller::with([dialed]);
+    let small = (0..300).map(|number| (0, number * 301, number));
+    let large = (0..20).map(|number| (1, number, READ_MAX_BYTES - number));
+    let wanted: Vec<_> = small.chain(large).collect();
+    for (token, &(region, at, len)) in (0..).zip(&wanted) {
+        let started = poller.links.read(link, region, at as u64, len, token);
+        started.unwrap();
+    }
+    for (token, &(region, at, len)) in (0..).zip(&wanted) {
+        let expected = regions[region][at..][..len].to_vec();
+        assert!(poller.finished_read() == (token, expected), "read {token}");
     }
 }
 
@@ -82,6 +80,12 @@ fn reads_succeed_while_the_server_is_stopped(fabric: Fabric) {
     assert!(poller.messages.is_empty());
     server.resume();
     assert_eq!(poller.message(link), b"later");
+}
+
+fn a_peer_is_offered_no_region(fabric: Fabric) {
+    let (mut poller, [link, _]) = Poller::with(connect(fabric, Role::Peer, &[&region(1, 100)]));
+    let refusal = poller.links.read(link, 0, 0, 1, 0);
+    assert_eq!(refusal, Err(ReadError::NoSuchRegion));
 }
 
 #[test]

@@ -26,6 +26,7 @@ pub const REGION_BYTES: usize = 128 << 10;
 const SERVE: &str = "KAIROS_TEST_SERVE";
 const MEMLOCK: &str = "KAIROS_TEST_MEMLOCK";
 const ANNOUNCEMENT: &str = "serving on ";
+const LOSSES: &[u8] = b"losses";
 const NOBODY: Uid = Uid::from_raw(65534);
 
 pub struct Server {
@@ -79,14 +80,14 @@ impl Server {
 
     pub fn dial(&self) -> Link {
         let dialed = dial(self.addr, &options(self.fabric), Role::Client, b"");
-        dialed.unwrap().0
+        dialed.unwrap()
     }
 
     /// Waits until the links that the server has lost are these, by their errors.
     pub fn await_losses(&self, expected: &[&str]) {
         let mut losses = String::new();
         eventually("the server to lose links", || {
-            let answer = ask(self.addr, &options(self.fabric), Role::Client, b"");
+            let answer = ask(self.addr, &options(self.fabric), Role::Client, LOSSES);
             losses = String::from_utf8(answer.unwrap()).unwrap();
             losses.lines().count() >= expected.len()
         });
@@ -161,9 +162,9 @@ fn serve(fabric: Fabric) -> ! {
     let (sleeper, losses) = (poller.links.sleeper(), Arc::new(Mutex::new(String::new())));
     let (addr, told) = (listener.local_addr(), losses.clone());
     let _serving = listener.serve(move |request| {
-        if !request.wants_link() {
+        if request.payload() == LOSSES {
             request.answer(told.lock().unwrap().as_bytes());
-        } else if let Ok(link) = request.accept(b"", std::slice::from_ref(&region)) {
+        } else if let Ok(link) = request.accept(std::slice::from_ref(&region)) {
             accepted.send(link).unwrap();
             sleeper.wake();
         }

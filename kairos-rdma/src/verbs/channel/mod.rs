@@ -23,12 +23,12 @@ use nix::{
 use super::{
     card::Window,
     credits::{Credits, Kind, LOG_RING_BYTES},
-    memory_region::{Buffer, Loan},
+    memory_region::Buffer,
     queue_pair::{Completion, Operation, QueuePair, explain},
     send_queue::SendQueue,
 };
 use crate::{
-    Counters, LinkError,
+    Counters, Export, LinkError,
     memory::Memory,
     stream::Inbox,
     transport::{Queues, Round, Source, Transport},
@@ -67,8 +67,8 @@ pub(crate) struct Channel {
     log: Option<Log>,
     /// The acceptor's regions, at the dialer.
     windows: Vec<Window>,
-    /// The same, at the acceptor.
-    loans: Vec<Loan>,
+    /// The same at the acceptor, kept readable for as long as the link lives.
+    exports: Vec<Export>,
     socket: TcpStream,
     phase: Phase,
     ticks_since_signal: u32,
@@ -99,7 +99,7 @@ impl Channel {
             credits: Credits::default(),
             log,
             windows: Vec::new(),
-            loans: Vec::new(),
+            exports: Vec::new(),
             socket,
             phase: Phase::Connecting,
             ticks_since_signal: 0,
@@ -107,8 +107,8 @@ impl Channel {
         }
     }
 
-    pub(super) fn open(mut self, windows: Vec<Window>, loans: Vec<Loan>) -> Self {
-        (self.windows, self.loans, self.phase) = (windows, loans, Phase::Open);
+    pub(super) fn open(mut self, windows: Vec<Window>, exports: Vec<Export>) -> Self {
+        (self.windows, self.exports, self.phase) = (windows, exports, Phase::Open);
         self
     }
 

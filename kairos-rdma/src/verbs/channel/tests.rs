@@ -22,9 +22,9 @@ fn connect(role: Role, region: &Region) -> [Box<Channel>; 2] {
     let (addr, regions) = (listener.local_addr(), [region.export()]);
     let (sender, accepted) = mpsc::channel();
     let _serving = listener.serve(move |request| {
-        let _ = sender.send(request.accept(b"", &regions).unwrap());
+        let _ = sender.send(request.accept(&regions).unwrap());
     });
-    let (dialed, _) = dial(addr, &options, role, b"").unwrap();
+    let dialed = dial(addr, &options, role, b"").unwrap();
     [dialed, accepted.recv().unwrap()].map(|link| match link.0.transport {
         AnyTransport::Verbs(channel) => channel,
         _ => unreachable!("verbs was named"),
@@ -75,14 +75,14 @@ fn a_heartbeat_finds_a_dead_queue_pair_behind_a_live_socket() {
 }
 
 #[test]
-fn no_dialer_can_write_a_region_that_it_can_read() {
-    if !switch::has_verbs("no_dialer_can_write_a_region_that_it_can_read") {
+fn no_dialer_can_write_a_region_even_with_its_key() {
+    if !switch::has_verbs("no_dialer_can_write_a_region_even_with_its_key") {
         return;
     }
     let region = Region::new(4096).unwrap();
+    let target = connect(Role::Client, &region)[0].windows[0];
     for role in [Role::Client, Role::Peer] {
         let [mut dialed, _accepted] = connect(role, &region);
-        let target = dialed.windows[0];
         assert!(!forge_write(&mut dialed, target));
         assert_eq!(region[..FORGED_BYTES], [0; FORGED_BYTES]);
     }

@@ -1,0 +1,88 @@
+//! Holds links under ids that go dead with them.
+
+use crate::{Link, link::Connection};
+
+/// Names a link in one [`Links`](crate::Links). A removed link's id never names a later one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct LinkId {
+    index: u32,
+    generation: u32,
+}
+
+impl LinkId {
+    /// A small number, unique among live links and reused afterwards, for indexing a `Vec`.
+    #[inline]
+    pub fn index(self) -> usize {
+        self.index as usize
+    }
+}
+
+#[derive(Default)]
+struct Slot {
+    generation: u32,
+    link: Option<Link>,
+}
+
+#[derive(Default)]
+pub(crate) struct Slots {
+    all: Vec<Slot>,
+    free: Vec<u32>,
+}
+
+impl Slots {
+    pub fn insert(&mut self, link: Link) -> LinkId {
+        let index = self.free.pop().unwrap_or_else(|| {
+            self.all.push(Slot::default());
+            self.all.len() as u32 - 1
+        });
+        let slot = &mut self.all[index as usize];
+        slot.link = Some(link);
+        LinkId {
+            index,
+            generation: slot.generation,
+        }
+    }
+
+    /// `id` must be live.
+    pub fn remove(&mut self, id: LinkId) -> Link {
+        self.free.push(id.index);
+        let slot = &mut self.all[id.index()];
+        slot.generation = slot.generation.wrapping_add(1);
+        slot.link.take().expect("a live id has a link")
+    }
+
+    /// The link that has this [`LinkId::index`] now.
+    pub fn at(&mut self, index: usize) -> Option<&mut Connection> {
+        Some(&mut self.all[index].link.as_mut()?.0)
+    }
+
+    #[inline]
+    pub fn get(&self, id: LinkId) -> Option<&Connection> {
+        let slot = self
+            .all
+            .get(id.index())
+            .filter(|slot| slot.generation == id.generation)?;
+        Some(&slot.link.as_ref()?.0)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, id: LinkId) -> Option<&mut Connection> {
+        let slot = self
+            .all
+            .get_mut(id.index())
+            .filter(|slot| slot.generation == id.generation)?;
+        Some(&mut slot.link.as_mut()?.0)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Connection> {
+        self.all
+            .iter()
+            .filter_map(|slot| Some(&*slot.link.as_ref()?.0))
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut Connection> {
+        self.all
+            .iter_mut()
+            .filter_map(|slot| Some(&mut *slot.link.as_mut()?.0))
+    }
+}
