@@ -99,10 +99,8 @@ fn an_automatic_choice_pins_at_start_only_at_a_ports_address(_: Fabric) {
         region.export().register(&automatic(), Some(local)).unwrap();
         let (start, mut pages) = (region.as_ptr().cast_mut(), vec![0; region.len() / 4096]);
         // SAFETY: the range is mapped, and `pages` has a byte for each of its pages.
-        assert_eq!(
-            unsafe { libc::mincore(start.cast(), region.len(), pages.as_mut_ptr()) },
-            0
-        );
+        let status = unsafe { libc::mincore(start.cast(), region.len(), pages.as_mut_ptr()) };
+        assert_eq!(status, 0);
         assert_eq!(pages.iter().any(|page| page & 1 == 1), is_pinned, "{local}");
     }
 }
