@@ -294,9 +294,13 @@ impl Run<'_> {
             }
             (Err(Failure::Conflict), _) => {
                 *step = Step::Pausing;
-                self.world
-                    .with_client(client, |coordinator| coordinator.rerun(handle));
-                if self.world.client(client).poll(handle).is_some() {
+                // A pause is reported as a step even if it takes no time, so this must be asked
+                // before the client's timers run.
+                let needs_no_pause = self.world.with_client(client, |coordinator| {
+                    coordinator.rerun(handle);
+                    coordinator.poll(handle).is_some()
+                });
+                if needs_no_pause {
                     self.read(client, handle);
                 }
             }
