@@ -156,7 +156,8 @@ impl Replica {
         });
         let patient = env.now_ns < since_ns + env.config.failure_timeout_ns;
         let can_lead = self.is_whole() && !self.state.is_stalled(env);
-        if matches!(self.role, Role::Backup) && can_lead && self.is_best(env, patient) {
+        let is_free = matches!(self.role, Role::Backup) && env.now_ns >= self.yields_until_ns;
+        if is_free && can_lead && self.is_best(env, patient) {
             let (shard, seen) = (self.state.id, self.state.promised);
             let epoch = self.next_epoch(self.state.slot);
             let until_ns = env.now_ns + 4 * env.config.failure_timeout_ns;
@@ -244,7 +245,9 @@ impl Replica {
             return;
         };
         if vouch > mine && self.reports[slot].can_lead() {
-            // That replica may hold a committed entry that this one lacks. Let it lead.
+            // That replica may hold a committed entry that this one lacks. Let it lead. It takes
+            // a moment to learn of the vacancy, in which another claim would only depose it.
+            self.yields_until_ns = env.now_ns + 2 * env.heartbeat_ns();
             self.reports[slot].vouch = vouch;
             self.role = Role::Backup;
             return env.heartbeat_now();

@@ -139,6 +139,8 @@ pub(crate) struct Replica {
     /// Without a sign of the primary by then, it is taken for dead.
     led_until_ns: u64,
     orphaned_since_ns: Option<u64>,
+    /// It claims no epoch before this, having met a better candidate.
+    yields_until_ns: u64,
     /// The latest transfer that was accepted.
     transfer: (Epoch, u64),
     /// The primary's [`crate::wire::Append::everywhere`].
@@ -176,6 +178,7 @@ impl Replica {
             role: Role::Backup,
             led_until_ns: env.grace_until_ns(),
             orphaned_since_ns: None,
+            yields_until_ns: 0,
             transfer: Default::default(),
             everywhere: 0,
             debt: None,

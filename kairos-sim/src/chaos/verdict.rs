@@ -7,6 +7,9 @@ use super::workload::Workload;
 use crate::history::{self, Op, Outcome};
 use crate::world::World;
 
+/// Far more than the faults of one run account for.
+const EPOCH_MAX: u64 = 1_000;
+
 /// Why the cluster has not come to rest, if it has not.
 pub(super) fn unrest(world: &World) -> Option<String> {
     world.layout().shards().find_map(|shard| {
@@ -33,6 +36,12 @@ pub(super) fn check_agreement(world: &World, report: &mut Report) {
         let digests: Vec<_> = (sites.map(|&site| world.server(site)?.digest(shard))).collect();
         if digests.iter().any(|d| d.is_none() || *d != digests[0]) {
             report.violate(format!("the replicas of shard {shard} differ"));
+        }
+        let mut replicas = world.replicas(shard).into_iter().flatten();
+        if replicas.any(|replica| replica.epoch.0 > EPOCH_MAX) {
+            report.violate(format!(
+                "candidates for shard {shard} kept deposing each other"
+            ));
         }
     }
 }

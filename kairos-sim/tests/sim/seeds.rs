@@ -31,6 +31,12 @@ fn two_hundred_seeds_meet_every_fault_and_find_no_violation() {
     }
 }
 
+/// In this run a candidate meets a better one that has yet to learn of the vacancy.
+#[test]
+fn a_candidate_that_gives_way_does_not_depose_its_better() {
+    assert_eq!(run(8679).violations, Vec::<String>::new());
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     for seed in 0..5 {
