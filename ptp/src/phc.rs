@@ -133,7 +133,9 @@ mod tests {
     #[test]
     fn the_basic_ioctl_reads_the_same_clock_as_the_best_one() {
         let Some(path) = std::env::var_os("KAIROS_TEST_PHC") else {
-            return eprintln!("skipped: KAIROS_TEST_PHC names no device; the lab sets it");
+            // The harness would hide `eprintln!`.
+            let notice = b"skipped: KAIROS_TEST_PHC names no device; the lab sets it\n";
+            return std::io::Write::write_all(&mut std::io::stderr(), notice).unwrap();
         };
         let phc = Phc::open(Path::new(&path), &mut 0).unwrap();
         assert_ne!(phc.ioctl, Ioctl::Basic);

@@ -75,11 +75,14 @@ fn a_stated_zero_reads_exactly_what_the_system_clock_reads() {
 
 #[test]
 fn two_openings_of_the_system_clock_agree_to_the_nanosecond() {
-    let config = Config {
-        stated_error: Some(Duration::ZERO),
-        ..Config::default()
-    };
-    let [first, second] = [(); 2].map(|()| Clock::open(&config).unwrap().now());
+    // Equal settings would share one sampler.
+    let [first, second] = [0, 1].map(|ns| {
+        let config = Config {
+            stated_error: Some(Duration::from_nanos(ns)),
+            ..Config::default()
+        };
+        Clock::open(&config).unwrap().now()
+    });
     assert_eq!(
         first.time_ns - first.monotonic_ns,
         second.time_ns - second.monotonic_ns
