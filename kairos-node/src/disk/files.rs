@@ -2,8 +2,9 @@
 
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::Instant;
 
 use kairos_core::journal::{Batch, Fault, Framer, Source, Trouble};
 use kairos_core::server::Server;
@@ -18,6 +19,7 @@ const LOG: &str = "log";
 const DAMAGED: &str = "damaged";
 /// More than the file that a founder writes before it has joined.
 const BIRTH_MAX_BYTES: u64 = 128;
+const FREE_STEP_BYTES: u64 = 4 << 20;
 
 pub(crate) struct Files {
     pub shard: ShardId,
@@ -56,6 +58,27 @@ fn list(dir: &Path) -> io::Result<Vec<(u64, PathBuf)>> {
 
 fn is(path: &Path, kind: &str) -> bool {
     path.extension().is_some_and(|extension| extension == kind)
+}
+
+/// Freeing a large file in one go can hold up every sync on its disk for half a second.
+fn remove_gently(path: &Path) -> io::Result<()> {
+    let file = File::options().write(true).open(path);
+    fs::remove_file(path)?;
+    let file = file?;
+    let metadata = file.metadata()?;
+    // Another name, such as a backup's hard link, keeps the contents.
+    let mut size = if metadata.nlink() == 0 {
+        metadata.len()
+    } else {
+        0
+    };
+    while size > FREE_STEP_BYTES {
+        let start = Instant::now();
+        size -= FREE_STEP_BYTES;
+        file.set_len(size)?;
+        std::thread::sleep(2 * start.elapsed());
+    }
+    Ok(())
 }
 
 impl Files {
@@ -161,11 +184,7 @@ impl Files {
         let mut files = list(&self.dir).map_err(|cause| self.failure("list", &cause))?;
         files.truncate(files.iter().position(|(_, path)| path == base).unwrap_or(0));
         if !files.is_empty() {
-            let remove = move || {
-                files
-                    .iter()
-                    .for_each(|(_, path)| drop(fs::remove_file(path)))
-            };
+            let remove = move || files.iter().for_each(|(_, path)| drop(remove_gently(path)));
             let started = std::thread::Builder::new().spawn(remove);
             started.map_err(|cause| Error::Os("start a thread", cause))?;
         }
@@ -208,5 +227,22 @@ impl Files {
             sync_name(&self.path(BASE))?;
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn removing_a_file_spares_a_hard_link_to_it() {
+        let dir = tempfile::tempdir().unwrap();
+        let [path, backup] = ["1.base", "backup"].map(|name| dir.path().join(name));
+        let size = 3 * FREE_STEP_BYTES;
+        File::create(&path).unwrap().set_len(size).unwrap();
+        fs::hard_link(&path, &backup).unwrap();
+        remove_gently(&path).unwrap();
+        assert!(!path.exists());
+        assert_eq!(backup.metadata().unwrap().len(), size);
     }
 }
