@@ -1,4 +1,7 @@
 //! The thread that puts the workers' requests to the registry.
+//!
+//! A call can block for seconds, which a worker cannot afford. A call that fails is answered too,
+//! so that the replica which asked can try again.
 
 use std::sync::Arc;
 
@@ -8,21 +11,25 @@ use kairos_core::server::{Control, ControlAnswer};
 use kairos_core::types::{Epoch, SiteId};
 
 use crate::Result;
+use crate::context::Context;
 use crate::mailbox::Mail;
 use crate::member::Member;
-use crate::node::Shared;
+use crate::supervisor::Supervisor;
 
 /// The thread ends with the last worker.
 pub(crate) fn start(
-    shared: &Arc<Shared>,
-    member: &Member,
+    context: &Arc<Context>,
+    supervisor: &Arc<Supervisor>,
+    member: &Arc<Member>,
     requests: Receiver<(SiteId, Control)>,
 ) -> Result<()> {
-    let Some(registry) = Registry::open(&shared.cluster.control, member.genesis.incarnation) else {
+    let Some(registry) = Registry::open(&context.cluster.control, member.genesis.incarnation)
+    else {
         return Ok(());
     };
-    let serve = move |shared: &Arc<Shared>| {
-        let (node, mut healthy) = (&shared.me().name, true);
+    let (context, member) = (Arc::clone(context), Arc::clone(member));
+    let serve = move |_: &Supervisor| {
+        let (node, mut healthy) = (&context.me().name, true);
         for (site, request) in requests {
             let answer = ask(&registry, node, request);
             match (&answer, healthy) {
@@ -31,14 +38,14 @@ pub(crate) fn start(
                 _ => {}
             }
             healthy = answer.is_ok();
-            if let Some(desk) = shared.member.get().and_then(|member| member.desk(site)) {
+            if let Some(worker) = member.worker(site) {
                 let answer = answer.unwrap_or(ControlAnswer::Failed);
-                desk.mailbox.send(Mail::Registry(request, answer));
+                worker.mailbox.send(Mail::Registry(request, answer));
             }
         }
         Ok(())
     };
-    shared.spawn("control", serve).map(drop)
+    supervisor.spawn("control", serve).map(drop)
 }
 
 fn ask(registry: &Registry, node: &str, request: Control) -> kairos_control::Result<ControlAnswer> {

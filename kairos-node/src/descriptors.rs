@@ -13,7 +13,7 @@ use crate::{Error, Result};
 const PER_LINK: u64 = 2;
 /// For 256 set-ups with up to four each, the connections of scrapers, the registry and the clock.
 const RESERVE_BASE: u64 = 1_200;
-/// For its poller, its bell and a device's queues.
+/// For its poller, its wake-up and a device's queues.
 const RESERVE_PER_WORKER: u64 = 8;
 /// For its region, its journal, and the files and folder of a snapshot.
 const RESERVE_PER_REPLICA: u64 = 8;
@@ -21,19 +21,19 @@ const RESERVE_PER_REPLICA: u64 = 8;
 const RESERVE_PER_PEER_LINK: u64 = 2 * PER_LINK;
 
 /// The descriptors that clients' links may have.
-pub(crate) struct Allowance {
+pub(crate) struct ClientLimit {
     limit: u64,
     links_max: u64,
-    /// Each ticket holds a clone.
-    tickets: Arc<()>,
+    /// Each permit holds a clone.
+    permits: Arc<()>,
 }
 
 /// The right to one client link, which is given back when this is dropped.
-pub(crate) struct Ticket {
+pub(crate) struct Permit {
     _counted: Arc<()>,
 }
 
-impl Allowance {
+impl ClientLimit {
     /// Raises the soft limit first, since the usual one would stop at a few hundred clients.
     pub fn new(cluster: &Cluster, index: usize) -> Result<Self> {
         let files = Resource::RLIMIT_NOFILE;
@@ -52,27 +52,27 @@ impl Allowance {
         Ok(Self {
             limit,
             links_max: limit.saturating_sub(reserve) / PER_LINK,
-            tickets: Arc::default(),
+            permits: Arc::default(),
         })
     }
 
     /// The error is for the client to read.
-    pub fn take(&self, node: &str) -> Result<Ticket, String> {
+    pub fn acquire(&self, node: &str) -> Result<Permit, String> {
         let Self {
             limit,
             links_max,
-            tickets,
+            permits,
         } = self;
-        let ticket = Ticket {
-            _counted: Arc::clone(tickets),
+        let permit = Permit {
+            _counted: Arc::clone(permits),
         };
-        if Arc::strong_count(tickets) as u64 - 1 > *links_max {
+        if Arc::strong_count(permits) as u64 - 1 > *links_max {
             return Err(format!(
                 "node {node} has room for {links_max} client links under its limit of {limit} open \
                  files, and none is free; close some clients, or raise the node's `ulimit -Hn`"
             ));
         }
-        Ok(ticket)
+        Ok(permit)
     }
 }
 

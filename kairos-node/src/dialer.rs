@@ -1,4 +1,8 @@
 //! Links between workers. Of each pair, the lower site dials, and dials again after a loss.
+//!
+//! If both dialed, each could keep a different link and close the other's. A dial is repeated until
+//! it succeeds, so each node that is dialed has a thread of its own: one that is down then delays
+//! no link to another.
 
 use std::sync::Arc;
 
@@ -8,21 +12,22 @@ use kairos_core::types::SiteId;
 use kairos_host::{Backoff, Hello};
 
 use crate::Result;
-use crate::ends::Party;
+use crate::context::Context;
 use crate::mailbox::Mail;
 use crate::member::Member;
-use crate::node::Shared;
+use crate::peers::Remote;
+use crate::supervisor::Supervisor;
 
 /// A link that is wanted: from a local site, to another.
-type Wish = (SiteId, SiteId);
+pub(crate) type DialRequest = (SiteId, SiteId);
 
 /// The workers' way to the dialing threads, of which there is one for each node.
 #[derive(Clone)]
-pub(crate) struct Dialers(Arc<[Sender<Wish>]>);
+pub(crate) struct Dialers(Arc<[Sender<DialRequest>]>);
 
 impl Dialers {
     /// Asks for a link, if it is `from` that should dial it.
-    pub fn want(&self, from: SiteId, to: SiteId) {
+    pub fn request(&self, from: SiteId, to: SiteId) {
         if from < to {
             let _ = self.0[usize::from(to.0)].send((from, to));
         }
@@ -33,7 +38,7 @@ impl Dialers {
     }
 }
 
-pub(crate) fn channels(layout: &Layout) -> (Dialers, Vec<Receiver<Wish>>) {
+pub(crate) fn channels(layout: &Layout) -> (Dialers, Vec<Receiver<DialRequest>>) {
     let channels = (0..layout.node_count()).map(|_| crossbeam_channel::unbounded());
     let (senders, receivers): (Vec<_>, _) = channels.unzip();
     let by_site = layout
@@ -44,47 +49,54 @@ pub(crate) fn channels(layout: &Layout) -> (Dialers, Vec<Receiver<Wish>>) {
 
 /// The threads end with the last worker.
 pub(crate) fn start(
-    shared: &Arc<Shared>,
-    member: &Member,
-    wishes: Vec<Receiver<Wish>>,
+    context: &Arc<Context>,
+    supervisor: &Arc<Supervisor>,
+    member: &Arc<Member>,
+    queues: Vec<Receiver<DialRequest>>,
 ) -> Result<()> {
-    let incarnation = member.genesis.incarnation;
-    for (node, wishes) in wishes.into_iter().enumerate().skip(shared.index) {
-        shared.spawn("dialer", move |shared| {
-            wishes
-                .iter()
-                .for_each(|wish| dial(shared, incarnation, node, wish));
+    for (node, queue) in queues.into_iter().enumerate().skip(context.index) {
+        let (context, member) = (Arc::clone(context), Arc::clone(member));
+        supervisor.spawn("dialer", move |supervisor| {
+            for request in queue {
+                dial(&context, supervisor, &member, node, request);
+            }
             Ok(())
         })?;
     }
     Ok(())
 }
 
-fn dial(shared: &Shared, incarnation: u64, node: usize, (from, to): Wish) {
-    let peer = &shared.cluster.nodes[node];
+fn dial(
+    context: &Context,
+    supervisor: &Supervisor,
+    member: &Member,
+    node: usize,
+    (from, to): DialRequest,
+) {
+    let peer = &context.cluster.nodes[node];
     let (mut backoff, mut logged) = (Backoff::default(), String::new());
     loop {
         let hello = Hello {
-            incarnation,
+            incarnation: member.genesis.incarnation,
             to,
             from: Some(from),
-            timescale: shared.clock.status().timescale,
+            timescale: context.clock.status().timescale,
         };
-        match shared.contact.dial(&peer.address, hello) {
+        match context.contact.dial(&peer.address, hello) {
             Ok(link) => {
-                if let Some(desk) = shared.member.get().and_then(|member| member.desk(from)) {
-                    desk.mailbox.send(Mail::Link(link, Party::Site(to)));
+                if let Some(worker) = member.worker(from) {
+                    worker.mailbox.send(Mail::Link(link, Remote::Site(to)));
                 }
                 return;
             }
             // The first few failures are those of a cluster that is starting.
             Err(error) if backoff.is_longest() && error.to_string() != logged => {
                 logged = error.to_string();
-                tracing::warn!(node = shared.me().name, peer = peer.name, "{logged}");
+                tracing::warn!(node = context.me().name, peer = peer.name, "{logged}");
             }
             Err(_) => {}
         }
-        if !shared.pause(backoff.next_pause()) {
+        if !supervisor.pause(backoff.next_pause()) {
             return;
         }
     }

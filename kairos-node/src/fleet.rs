@@ -58,7 +58,7 @@ impl Fleet {
         };
         let (dir, lock) = claim(&dir)?;
         let mut fleet = Self {
-            cluster: recipe.settle(&dir)?,
+            cluster: recipe.load_or_create(&dir)?,
             file: dir.join(CLUSTER_FILE),
             launcher: (program.into(), flags.iter().map(|&f| f.into()).collect()),
             children: Vec::new(),

@@ -10,10 +10,10 @@ use kairos_core::types::Timestamp;
 use kairos_host::WorkerStatus;
 use kairos_rdma::{Link, Sleeper};
 
-use crate::ends::Party;
+use crate::peers::Remote;
 
 pub(crate) enum Mail {
-    Link(Link, Party),
+    Link(Link, Remote),
     Registry(Control, ControlAnswer),
     Status(Sender<WorkerStatus>),
     /// A batch that is on disk.

@@ -50,7 +50,7 @@ impl Recipe {
     }
 
     /// The cluster of `dir`, with this recipe applied. Its file is written if it is new or changed.
-    pub(crate) fn settle(&self, dir: &Path) -> Result<Cluster> {
+    pub(crate) fn load_or_create(&self, dir: &Path) -> Result<Cluster> {
         let file = dir.join(CLUSTER_FILE);
         let old = file.exists().then(|| Cluster::load(&file)).transpose()?;
         let mut cluster = match &old {

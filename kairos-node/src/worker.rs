@@ -1,10 +1,21 @@
 //! One pinned thread, which owns its roles and its links: it polls, batches, and sleeps when idle.
+//!
+//! A worker shares nothing that changes, so it takes no lock. Each round goes in this order:
+//!
+//! 1. Read the clock, once for the whole round.
+//! 2. Poll the links, and hand each message to the protocol.
+//! 3. Close the links that have failed. The fabric has freed their indexes already, so this must
+//!    come before a new link can take one. Otherwise the loss would go unnoticed, and nobody would
+//!    dial the peer again.
+//! 4. Read the mail from other threads, which brings new links among other things.
+//! 5. Run the protocol's timers, and send all that the round has produced, with one flush a link.
 
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crossbeam_channel::Sender;
+use kairos_core::layout::Layout;
 use kairos_core::outbox::Peer;
 use kairos_core::server::{Control, Cursor, Notice, Page, Scan, Server};
 use kairos_core::types::{SECOND, SiteId};
@@ -12,60 +23,76 @@ use kairos_core::wire::{ListBuffer, encode};
 use kairos_host::{Ops, WorkerStatus};
 use kairos_rdma::{Event, Fabric, Idler, Lane, Link, LinkId, Links};
 
+use crate::context::Context;
 use crate::dialer::Dialers;
 use crate::disk::Disks;
-use crate::ends::{Ends, Party};
+use crate::huge_pages::HugePages;
 use crate::mailbox::{Inbox, Mail};
-use crate::node::Shared;
-use crate::pager::Pager;
+use crate::peers::{Peers, Remote};
 use crate::{Result, cores};
 
 /// After a partition, TCP may wait minutes to retransmit, and a new connection does not.
-const SILENT_REVIEWS_MAX: u32 = 4;
+const SILENT_TICKS_MAX: u32 = 4;
 
 /// The threads that do a worker's blocking work.
 pub(crate) struct Helpers {
     pub registry: Sender<(SiteId, Control)>,
     pub dialers: Dialers,
     pub disks: Disks,
-    pub pager: Pager,
+    pub huge_pages: HugePages,
+}
+
+/// Where a worker is, in the cluster and on its host.
+pub(crate) struct Placement {
+    pub site: SiteId,
+    pub core: Option<usize>,
+    pub layout: Layout,
+}
+
+/// How a round ended.
+enum Round {
+    /// More work is likely to follow soon.
+    Busy,
+    Idle,
+    Stopped,
 }
 
 pub(crate) struct Worker {
-    shared: Arc<Shared>,
+    context: Arc<Context>,
     site: SiteId,
     core: Option<usize>,
+    layout: Layout,
     server: Server,
     links: Links,
-    ends: Ends,
+    peers: Peers,
     inbox: Inbox,
     helpers: Helpers,
     /// Links to close once the poll is over, each with its cause.
-    doomed: Vec<(LinkId, String)>,
-    review_ns: u64,
+    to_close: Vec<(LinkId, String)>,
+    next_tick_ns: u64,
 }
 
 impl Worker {
     pub fn new(
-        shared: &Arc<Shared>,
-        site: SiteId,
-        core: Option<usize>,
+        context: &Arc<Context>,
+        Placement { site, core, layout }: Placement,
         server: Server,
         links: Links,
         inbox: Inbox,
         helpers: Helpers,
     ) -> Self {
         Self {
-            shared: Arc::clone(shared),
+            context: Arc::clone(context),
             site,
             core,
+            layout,
             server,
             links,
-            ends: Ends::default(),
+            peers: Peers::default(),
             inbox,
             helpers,
-            doomed: Vec::new(),
-            review_ns: 0,
+            to_close: Vec::new(),
+            next_tick_ns: 0,
         }
     }
 
@@ -74,41 +101,47 @@ impl Worker {
         let dialers = &self.helpers.dialers;
         dialers
             .sites()
-            .for_each(|site| dialers.want(self.site, site));
+            .for_each(|site| dialers.request(self.site, site));
         let (mut idler, sleeper) = (Idler::new(), self.links.sleeper());
         loop {
-            let now = kairos_host::now(&self.shared.clock);
-            self.server.set_time(now);
-            let busy = self.receive();
-            if now.monotonic_ns >= self.review_ns {
-                self.review(now.monotonic_ns)?;
-            }
-            // Before the mail, since a new link may take the index of a lost one.
-            while let Some((link, cause)) = self.doomed.pop() {
-                self.close(link, cause);
-            }
-            // Mail that comes meanwhile waits, so that it cannot keep the links from their turn.
-            for _ in 0..self.inbox.receiver.len() {
-                match self.inbox.receiver.try_recv() {
-                    Ok(Mail::Link(link, party)) => self.open(link, party),
-                    Ok(Mail::Registry(request, answer)) => {
-                        self.server.handle_control(request, answer)
-                    }
-                    Ok(Mail::Status(answer)) => drop(answer.send(self.status())),
-                    Ok(Mail::Synced(batch)) => self.helpers.disks.receive(&mut self.server, batch),
-                    Ok(Mail::Scan(scan, pages, answer)) => _ = answer.send(self.scan(scan, pages)),
-                    Ok(Mail::Stop) => return Ok(()),
-                    Err(_) => break,
+            match self.round()? {
+                Round::Busy => idler.reset(),
+                Round::Idle if idler.idle() && self.links.arm() => {
+                    sleeper.sleep(Duration::from_nanos(self.server.idle_ns()));
                 }
-            }
-            self.server.advance();
-            self.send();
-            if busy {
-                idler.reset();
-            } else if idler.idle() && self.links.arm() {
-                sleeper.sleep(Duration::from_nanos(self.server.idle_ns()));
+                Round::Idle => {}
+                Round::Stopped => return Ok(()),
             }
         }
+    }
+
+    #[inline]
+    fn round(&mut self) -> Result<Round> {
+        let now = kairos_host::now(&self.context.clock);
+        self.server.set_time(now);
+        let busy = self.receive();
+        if now.monotonic_ns >= self.next_tick_ns {
+            self.tick(now.monotonic_ns)?;
+        }
+        // Before the mail, since a new link may take the index of a lost one.
+        while let Some((link, cause)) = self.to_close.pop() {
+            self.close(link, cause);
+        }
+        // Mail that comes meanwhile waits, so that it cannot keep the links from their turn.
+        for _ in 0..self.inbox.receiver.len() {
+            match self.inbox.receiver.try_recv() {
+                Ok(Mail::Link(link, remote)) => self.open(link, remote),
+                Ok(Mail::Registry(request, answer)) => self.server.handle_control(request, answer),
+                Ok(Mail::Status(answer)) => drop(answer.send(self.status())),
+                Ok(Mail::Synced(batch)) => self.helpers.disks.receive(&mut self.server, batch),
+                Ok(Mail::Scan(scan, pages, answer)) => _ = answer.send(self.scan(scan, pages)),
+                Ok(Mail::Stop) => return Ok(Round::Stopped),
+                Err(_) => break,
+            }
+        }
+        self.server.advance();
+        self.send();
+        Ok(if busy { Round::Busy } else { Round::Idle })
     }
 
     /// Returns whether more work is likely to follow soon.
@@ -116,15 +149,15 @@ impl Worker {
         let mut busy = false;
         self.links.poll(|event| match event {
             Event::Message { link, bytes } => {
-                let Some(peer) = self.ends.hear(link) else {
+                let Some(peer) = self.peers.note_message(link) else {
                     return;
                 };
                 match self.server.handle(peer, bytes) {
                     Ok(foreground) => busy |= foreground,
-                    Err(error) => self.doomed.push((link, error.to_string())),
+                    Err(error) => self.to_close.push((link, error.to_string())),
                 }
             }
-            Event::Closed { link, error } => self.doomed.push((link, error.to_string())),
+            Event::Closed { link, error } => self.to_close.push((link, error.to_string())),
             Event::Read { .. } => {}
         });
         busy
@@ -132,7 +165,7 @@ impl Worker {
 
     fn send(&mut self) {
         self.server.drain(|message| {
-            if let Some(link) = self.ends.link(message.to) {
+            if let Some(link) = self.peers.link(message.to) {
                 let lane = if message.log {
                     Lane::Log
                 } else {
@@ -147,56 +180,58 @@ impl Worker {
             let _ = self.helpers.registry.send((self.site, request));
         }
         while let Some(notice) = self.server.poll_notice() {
-            log(&self.shared.me().name, notice);
+            log(&self.context.me().name, notice);
         }
     }
 
-    fn open(&mut self, link: Link, party: Party) {
+    fn open(&mut self, link: Link, remote: Remote) {
         let (fabric, device) = (link.fabric(), link.device().map(str::to_owned));
-        if let Party::Site(site) = party {
-            if let Some(old) = self.ends.link(Peer::Site(site)) {
-                self.ends.remove(old);
+        if let Remote::Site(site) = remote {
+            if let Some(old) = self.peers.link(Peer::Site(site)) {
+                self.peers.remove(old);
                 self.links.remove(old);
             }
-            tracing::debug!(node = self.shared.me().name, peer = self.name_of(site), %fabric, "linked");
+            tracing::debug!(node = self.context.me().name, peer = self.name_of(site), %fabric, "linked");
             self.server.handle_site_connected();
         }
-        self.ends
-            .insert(self.links.insert(link), party, fabric, device);
+        self.peers
+            .insert(self.links.insert(link), remote, fabric, device);
     }
 
     fn close(&mut self, link: LinkId, cause: impl Display) {
         self.links.remove(link);
-        let node = &self.shared.me().name;
-        match self.ends.remove(link) {
+        let node = &self.context.me().name;
+        match self.peers.remove(link) {
             Some(Peer::Site(site)) => {
                 tracing::info!(node, peer = self.name_of(site), "lost a link: {cause}");
                 self.server.handle_site_lost(site);
-                self.helpers.dialers.want(self.site, site);
+                self.helpers.dialers.request(self.site, site);
             }
             Some(Peer::Client(_)) => tracing::debug!(node, "a client is gone: {cause}"),
             None => {}
         }
     }
 
-    fn name_of(&self, site: SiteId) -> Option<&str> {
-        let (node, _) = self.shared.member.get()?.layout.locate(site);
-        Some(&self.shared.cluster.nodes[node].name)
+    fn name_of(&self, site: SiteId) -> &str {
+        let (node, _) = self.layout.locate(site);
+        &self.context.cluster.nodes[node].name
     }
 
-    fn review(&mut self, now_ns: u64) -> Result<()> {
-        let timeout_ns = self.shared.cluster.failure_timeout.as_nanos() as u64;
+    /// The upkeep that is due once in each failure timeout, and at most twice a second.
+    fn tick(&mut self, now_ns: u64) -> Result<()> {
+        let timeout_ns = self.context.cluster.failure_timeout.as_nanos() as u64;
         self.helpers
             .disks
-            .review(now_ns > self.review_ns + SECOND)?;
-        self.review_ns = now_ns + timeout_ns.max(SECOND / 2);
-        self.helpers.pager.review(&self.server);
+            .check_syncs(now_ns > self.next_tick_ns + SECOND)?;
+        self.next_tick_ns = now_ns + timeout_ns.max(SECOND / 2);
+        self.helpers.huge_pages.promote_filled(&self.server);
         self.inbox.publish(self.server.time());
-        for end in self.ends.iter_mut() {
-            if end.fabric == Fabric::Tcp && matches!(end.peer, Peer::Site(_)) {
-                end.silent_reviews += 1;
-                if end.silent_reviews > SILENT_REVIEWS_MAX {
-                    self.doomed.push((end.link, "it has gone silent".into()));
+        for entry in self.peers.iter_mut() {
+            if entry.fabric == Fabric::Tcp && matches!(entry.peer, Peer::Site(_)) {
+                entry.silent_ticks += 1;
+                if entry.silent_ticks > SILENT_TICKS_MAX {
+                    self.to_close
+                        .push((entry.link, "it has gone silent".into()));
                 }
             }
         }
@@ -217,7 +252,7 @@ impl Worker {
         WorkerStatus {
             server: self.server.status(),
             core: self.core,
-            links: self.ends.status(),
+            links: self.peers.status(),
             ops: Ops(self.links.counters()),
         }
     }
@@ -235,3 +270,6 @@ fn log(node: &str, notice: Notice) {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

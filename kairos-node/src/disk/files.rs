@@ -10,7 +10,7 @@ use kairos_core::journal::{Batch, Fault, Framer, Source, Trouble};
 use kairos_core::server::Server;
 use kairos_core::types::ShardId;
 
-use super::folder::{create, make_dir, sync_name};
+use super::durable::{create, make_dir, sync_name};
 use crate::{Error, Result};
 
 const BASE: &str = "base";
@@ -26,7 +26,7 @@ pub(crate) struct Files {
     dir: PathBuf,
     incarnation: u64,
     framer: Framer,
-    /// `None` until this life of the node has written something.
+    /// `None` until this run of the node has written something.
     file: Option<File>,
 }
 

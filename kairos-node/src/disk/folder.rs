@@ -1,8 +1,7 @@
 //! A node's data folder: its lock, and the file that says whose it is.
 
-use std::fs::{self, File, OpenOptions, TryLockError};
-use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::fs::{self, File, TryLockError};
+use std::io;
 use std::path::{Path, PathBuf};
 
 use kairos_cluster::Cluster;
@@ -11,12 +10,13 @@ use kairos_core::types::ShardId;
 use kairos_host::Genesis;
 use serde::{Deserialize, Serialize};
 
-use super::Files;
+use super::durable::{create, make_dir, sync_name};
+use super::files::Files;
 use crate::{Error, Result};
 
 const IDENTITY_FILE: &str = "node.json";
-/// Holds [`Folder::newcomer`] until the node joins a cluster.
-const NEWCOMER_FILE: &str = "newcomer";
+/// Holds [`Folder::first_boot`] until the node joins a cluster.
+const FIRST_BOOT_FILE: &str = "newcomer";
 
 #[derive(Deserialize)]
 struct Versioned {
@@ -36,9 +36,9 @@ pub(crate) struct Folder {
     /// The cluster that the folder belonged to when it was opened.
     pub genesis: Option<Genesis>,
     /// Without one, the number by which a bootstrap knows the node. A node that has never joined
-    /// has nothing to forget, so all those lives count as one, and a bootstrap that a restart
+    /// has nothing to forget, so all those runs count as one, and a bootstrap that a restart
     /// interrupts can still finish.
-    pub newcomer: Option<u64>,
+    pub first_boot: Option<u64>,
 }
 
 impl Folder {
@@ -55,19 +55,19 @@ impl Folder {
             path: path.into(),
             node: node.into(),
             genesis: None,
-            newcomer: None,
+            first_boot: None,
         };
         folder.genesis = folder.read_identity(cluster).map_err(refuse)?;
         if folder.genesis.is_none() {
-            let newcomer = folder.settle_newcomer();
-            let unwritable = |cause| refuse(format!("cannot write {NEWCOMER_FILE}: {cause}"));
-            folder.newcomer = Some(newcomer.map_err(unwritable)?);
+            let first_boot = folder.read_or_create_first_boot();
+            let unwritable = |cause| refuse(format!("cannot write {FIRST_BOOT_FILE}: {cause}"));
+            folder.first_boot = Some(first_boot.map_err(unwritable)?);
         }
         Ok((folder, lock))
     }
 
-    fn settle_newcomer(&self) -> io::Result<u64> {
-        let path = self.path.join(NEWCOMER_FILE);
+    fn read_or_create_first_boot(&self) -> io::Result<u64> {
+        let path = self.path.join(FIRST_BOOT_FILE);
         // The name keeps apart the nodes whose folders are copies of one.
         let read = |text: String| text.strip_prefix(&format!("{} ", self.node))?.parse().ok();
         if let Some(number) = fs::read_to_string(&path).ok().and_then(read) {
@@ -114,7 +114,7 @@ impl Folder {
         if self.genesis.is_none() {
             self.write_identity(genesis)?;
         }
-        let path = self.path.join(NEWCOMER_FILE);
+        let path = self.path.join(FIRST_BOOT_FILE);
         let removed = match fs::remove_file(&path) {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(cause),
             _ => sync_name(&path),
@@ -137,32 +137,4 @@ impl Folder {
     pub fn shard(&self, shard: ShardId) -> PathBuf {
         self.path.join(format!("shard-{shard}"))
     }
-}
-
-/// Makes a directory, for its owner alone, that outlives a crash.
-pub(super) fn make_dir(path: &Path) -> io::Result<()> {
-    if path.as_os_str().is_empty() || path.is_dir() {
-        return Ok(());
-    }
-    path.parent().map_or(Ok(()), make_dir)?;
-    let mut builder = fs::DirBuilder::new();
-    builder.recursive(true).mode(0o700).create(path)?;
-    sync_name(path)
-}
-
-/// Makes the name of a file or directory outlive a crash.
-pub(super) fn sync_name(path: &Path) -> io::Result<()> {
-    let parent = path.parent().filter(|dir| !dir.as_os_str().is_empty());
-    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
-}
-
-/// Makes a file, for its owner alone, that after a crash is either whole or absent.
-pub(super) fn create(path: &Path, bytes: &[u8]) -> io::Result<File> {
-    let (draft, mut options) = (path.with_extension("new"), OpenOptions::new());
-    let options = options.write(true).create(true).truncate(true).mode(0o600);
-    let mut file = options.open(&draft)?;
-    file.write_all(bytes)?;
-    file.sync_all()?;
-    fs::rename(draft, path)?;
-    sync_name(path).map(|()| file)
 }

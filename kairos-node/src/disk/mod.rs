@@ -3,6 +3,7 @@
 //! A node whose disk fails it stops. It has acknowledged nothing that is not on the disk, and the
 //! others take over as after any crash.
 
+mod durable;
 mod files;
 mod folder;
 
@@ -18,7 +19,7 @@ pub(crate) use files::Files;
 pub(crate) use folder::Folder;
 
 use crate::mailbox::{Mail, Mailbox};
-use crate::node::Shared;
+use crate::supervisor::Supervisor;
 use crate::{Error, Result};
 
 /// A primary whose disk hangs would hold its shard up for good.
@@ -37,11 +38,15 @@ struct Disk {
 
 impl Disks {
     /// The threads end once this is dropped.
-    pub fn start(shared: &Arc<Shared>, mailbox: &Mailbox, journals: Vec<Files>) -> Result<Self> {
+    pub fn start(
+        supervisor: &Arc<Supervisor>,
+        mailbox: &Mailbox,
+        journals: Vec<Files>,
+    ) -> Result<Self> {
         let start = |mut files: Files| {
             let (shard, mailbox) = (files.shard, mailbox.clone());
             let (batches, queue) = crossbeam_channel::bounded::<Batch>(1);
-            shared.adopt(shared.spawn(&format!("disk{shard}"), move |_| {
+            supervisor.join_on_stop(supervisor.spawn(&format!("disk{shard}"), move |_| {
                 for batch in queue {
                     files.write(&batch)?;
                     mailbox.send(Mail::Synced(batch));
@@ -81,7 +86,7 @@ impl Disks {
     }
 
     /// Fails if a sync hangs. `paused` says that this process has not been running.
-    pub fn review(&mut self, paused: bool) -> Result<()> {
+    pub fn check_syncs(&mut self, paused: bool) -> Result<()> {
         for Disk { shard, since, .. } in &mut self.0 {
             match since {
                 Some(since) if paused => *since = Instant::now(),

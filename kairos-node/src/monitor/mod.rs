@@ -9,16 +9,18 @@ use std::time::Duration;
 
 use kairos_host::NodeStatus;
 
-use crate::node::Shared;
-use crate::{Error, Result, gate};
+use crate::membership::Membership;
+use crate::supervisor::Supervisor;
+use crate::{Error, Result, status};
 use http::{Response, Server};
 
 /// Requests that come together share one status, and the workers are asked no more often than this.
 const ASK_PAUSE: Duration = Duration::from_millis(20);
 
 /// Starts serving, if the cluster file gives this node an address for it.
-pub(crate) fn start(shared: &Arc<Shared>) -> Result<()> {
-    let (node, Some(address)) = (&shared.me().name, &shared.me().metrics) else {
+pub(crate) fn start(supervisor: &Arc<Supervisor>, membership: &Arc<Membership>) -> Result<()> {
+    let me = membership.context().me();
+    let (node, Some(address)) = (&me.name, &me.metrics) else {
         return Ok(());
     };
     let bound = TcpListener::bind(address.resolve()?[0]);
@@ -30,22 +32,25 @@ pub(crate) fn start(shared: &Arc<Shared>) -> Result<()> {
         ))
     })?;
     tracing::info!(node, %address, "serving metrics");
-    shared.adopt(shared.spawn("monitor", |shared| {
-        serve(shared, server);
+    let membership = Arc::clone(membership);
+    supervisor.join_on_stop(supervisor.spawn("monitor", move |supervisor| {
+        serve(supervisor, &membership, server);
         Ok(())
     })?);
     Ok(())
 }
 
-fn serve(shared: &Shared, mut server: Server) {
-    let (workers, mut pause) = (shared.me().workers.into(), Duration::ZERO);
-    while shared.pause(pause) {
+fn serve(supervisor: &Supervisor, membership: &Membership, mut server: Server) {
+    let context = membership.context();
+    let (workers, mut pause) = (context.me().workers.into(), Duration::ZERO);
+    while supervisor.pause(pause) {
         let mut status = None;
         server.turn(|path| {
             if !matches!(path, "/metrics" | "/health") {
                 return Response::text("404 Not Found", "try /metrics or /health");
             }
-            let status = status.get_or_insert_with(|| gate::status(shared));
+            let status =
+                status.get_or_insert_with(|| status::collect(context, membership.member()));
             match (path, trouble(status, workers)) {
                 ("/metrics", trouble) => Response {
                     status: "200 OK",

@@ -12,26 +12,26 @@ use kairos_core::server::Server;
 use kairos_rdma::{Export, HUGE_PAGE_BYTES};
 
 use crate::Result;
-use crate::node::Shared;
+use crate::supervisor::Supervisor;
 
 const QUEUE: usize = 64;
 
-pub(crate) struct Pager {
+pub(crate) struct HugePages {
     /// A region's number, and pages in it.
     work: Sender<(usize, Range<usize>)>,
     /// The pages of each region that have not been handed over.
     small: Vec<Range<usize>>,
 }
 
-impl Pager {
+impl HugePages {
     /// The thread ends once this is dropped.
-    pub fn start(shared: &Arc<Shared>, regions: Vec<Export>) -> Result<Self> {
+    pub fn start(supervisor: &Arc<Supervisor>, regions: Vec<Export>) -> Result<Self> {
         let (work, queue) = crossbeam_channel::bounded::<(usize, Range<usize>)>(QUEUE);
         let pages = |region: &Export| 0..region.size() / HUGE_PAGE_BYTES;
         let small = regions.iter().map(pages).collect();
-        shared.spawn("pager", move |shared| {
+        supervisor.spawn("pager", move |supervisor| {
             for (region, pages) in queue {
-                let pages = pages.take_while(|_| shared.pause(Duration::ZERO));
+                let pages = pages.take_while(|_| supervisor.pause(Duration::ZERO));
                 let refused = pages
                     .filter(|&page| !regions[region].make_huge(page))
                     .count();
@@ -44,7 +44,8 @@ impl Pager {
         Ok(Self { work, small })
     }
 
-    pub fn review(&mut self, server: &Server) {
+    /// Hands the thread the pages that have filled since the last call.
+    pub fn promote_filled(&mut self, server: &Server) {
         for (region, (small, untouched)) in
             self.small.iter_mut().zip(server.untouched()).enumerate()
         {
