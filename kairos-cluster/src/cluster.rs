@@ -1,10 +1,12 @@
 //! The settings, and their defaults.
+//!
+//! This is plain data. `read` makes it from a file, `rules` checks it, and `write` turns it back
+//! into text; each of them adds its own methods to [`Cluster`].
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::{Access, Address, CLUSTER_FILE, Control, Durability, Error, FabricChoice, Result};
-use crate::{read, rules, text, write};
+use crate::{Access, Address, Control, Durability, FabricChoice};
 
 /// Everything that a cluster file says.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -136,44 +138,6 @@ impl Cluster {
         }
     }
 
-    /// Reads and checks a cluster file, or the `cluster.toml` in a directory.
-    ///
-    /// Relative paths in the file start at its directory, and come back absolute.
-    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
-        let mut path = path.as_ref().to_owned();
-        if path.is_dir() {
-            path.push(CLUSTER_FILE);
-        }
-        if let Ok(false) = path.try_exists() {
-            return Err(missing(&path));
-        }
-        let text = text::read(&path)?;
-        std::path::absolute(&path)
-            .map_err(|cause| Error::new(format!("cannot find the file's directory: {cause}")))
-            .and_then(|file| read::cluster(&text, file.parent().unwrap_or(&file)))
-            .map_err(|error| error.in_file(&path))
-    }
-
-    /// Parses and checks the text of a cluster file. Relative paths stay relative.
-    pub fn parse(text: &str) -> Result<Self> {
-        read::cluster(&text::normalize(text), Path::new(""))
-    }
-
-    /// Holds a cluster that was built in code to the rules of a cluster file.
-    pub fn check(&self) -> Result<()> {
-        rules::check(self).map_err(|fault| Error::new(fault.message))
-    }
-
-    /// The text of a cluster file that parses back to `self`.
-    pub fn to_toml(&self) -> String {
-        write::cluster(self)
-    }
-
-    /// A commented cluster file with a node for each of `hosts`, which may have ports.
-    pub fn template(hosts: &[impl AsRef<str>]) -> Result<String> {
-        write::template(hosts.iter().map(AsRef::as_ref))
-    }
-
     /// Whether every node's address is a loopback address.
     pub fn is_one_host(&self) -> bool {
         self.nodes.iter().all(|node| node.address.is_loopback())
@@ -193,15 +157,4 @@ impl Cluster {
         let replicas = u64::from(self.shards) * u64::from(self.replicas);
         replicas.div_ceil(self.storage_nodes().max(1) as u64).max(1)
     }
-}
-
-/// A mistyped address is taken for a path, so the error covers both readings.
-fn missing(path: &Path) -> Error {
-    let name = path.to_string_lossy();
-    let message = match name.parse::<Address>() {
-        Err(cause) if name.contains(':') => format!("no such cluster file, and {cause}"),
-        _ => "no such cluster file; check the path, or make one with `kairos up` or `kairos init`"
-            .to_owned(),
-    };
-    Error::new(message).in_file(path)
 }

@@ -1,14 +1,18 @@
 //! From the text of a cluster file to a [`Cluster`].
+//!
+//! People write this file by hand, so every error gives its line. A mistake in one value is caught
+//! as that value is read. A mistake between values is caught afterwards by [`rules`], which names
+//! the table and key to blame, and the line is looked up from those.
 
 use std::path::Path;
 
 use toml::de::DeTable;
 
-use crate::rules::{self, Place};
+use crate::rules::{self, Table};
 use crate::section::{Field, Section};
-use crate::text::line_at;
+use crate::text::{self, line_at};
 use crate::units::{parse_duration, parse_size};
-use crate::{Access, ClockSettings, Cluster, Control, Error, Node, Result};
+use crate::{Access, Address, CLUSTER_FILE, ClockSettings, Cluster, Control, Error, Node, Result};
 
 const TOP: &[&str] = &[
     "shards",
@@ -59,9 +63,45 @@ fn home_of(key: &str) -> Option<&'static str> {
         .map(|(_, home)| home)
 }
 
-pub(crate) fn cluster(text: &str, base: &Path) -> Result<Cluster> {
-    let table = DeTable::parse(text).map_err(|cause| syntax_error(text, &cause))?;
-    let top = Section::top(text, table.get_ref());
+impl Cluster {
+    /// Reads and checks a cluster file, or the `cluster.toml` in a directory.
+    ///
+    /// Relative paths in the file start at its directory, and come back absolute.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let mut path = path.as_ref().to_owned();
+        if path.is_dir() {
+            path.push(CLUSTER_FILE);
+        }
+        if let Ok(false) = path.try_exists() {
+            return Err(missing(&path));
+        }
+        let text = text::read(&path)?;
+        std::path::absolute(&path)
+            .map_err(|cause| Error::new(format!("cannot find the file's directory: {cause}")))
+            .and_then(|file| read_cluster(&text, file.parent().unwrap_or(&file)))
+            .map_err(|error| error.in_file(&path))
+    }
+
+    /// Parses and checks the text of a cluster file. Relative paths stay relative.
+    pub fn parse(text: &str) -> Result<Self> {
+        read_cluster(&text::normalize(text), Path::new(""))
+    }
+}
+
+/// A mistyped address is taken for a path, so the error covers both readings.
+fn missing(path: &Path) -> Error {
+    let name = path.to_string_lossy();
+    let message = match name.parse::<Address>() {
+        Err(cause) if name.contains(':') => format!("no such cluster file, and {cause}"),
+        _ => "no such cluster file; check the path, or make one with `kairos up` or `kairos init`"
+            .to_owned(),
+    };
+    Error::new(message).in_file(path)
+}
+
+fn read_cluster(text: &str, base: &Path) -> Result<Cluster> {
+    let document = DeTable::parse(text).map_err(|cause| syntax_error(text, &cause))?;
+    let top = Section::top(text, document.get_ref());
     top.allow(TOP, home_of)?;
     let clock = top.get("clock", |f| {
         section(f, CLOCK, "[clock], and below it source = \"...\"")
@@ -126,12 +166,12 @@ pub(crate) fn cluster(text: &str, base: &Path) -> Result<Cluster> {
         nodes: default.nodes,
     };
     rules::check(&cluster).map_err(|fault| {
-        let section = match fault.place {
-            Place::Top => Some(&top),
-            Place::Clock => clock.as_ref(),
-            Place::Control => control.as_ref(),
-            Place::Access => access.as_ref(),
-            Place::Node(index) => nodes.get(index),
+        let section = match fault.table {
+            Table::Top => Some(&top),
+            Table::Clock => clock.as_ref(),
+            Table::Control => control.as_ref(),
+            Table::Access => access.as_ref(),
+            Table::Node(index) => nodes.get(index),
         };
         Error::new(fault.message).on_line(section.and_then(|section| section.line_of(fault.key)))
     })?;

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use crate::units::{approximate_size, format_duration, format_size};
-use crate::{Address, Cluster, Control, Durability, Node};
+use crate::{Address, Cluster, Control, Durability, Error, Node};
 
 pub(crate) const SHARDS: RangeInclusive<u16> = 1..=128;
 pub(crate) const REPLICAS: RangeInclusive<u8> = 1..=7;
@@ -22,7 +22,7 @@ const FAILURE_TIMEOUT: RangeInclusive<Duration> =
 
 /// The table in which a fault can be mended.
 #[derive(Clone, Copy)]
-pub(crate) enum Place {
+pub(crate) enum Table {
     Top,
     Clock,
     Control,
@@ -31,47 +31,54 @@ pub(crate) enum Place {
 }
 
 pub(crate) struct Fault {
-    pub place: Place,
+    pub table: Table,
     pub key: &'static str,
     pub message: String,
 }
 
 type Checked = Result<(), Fault>;
 
-/// Fails at a place and key, with a formatted message, unless the condition holds.
+/// Blames a table and key, with a formatted message, unless the condition holds.
 macro_rules! require {
-    ($condition:expr, $place:expr, $key:expr, $($message:tt)+) => {
+    ($condition:expr, $table:expr, $key:expr, $($message:tt)+) => {
         let holds: bool = $condition;
         if !holds {
-            return Err(Fault { place: $place, key: $key, message: format!($($message)+) });
+            return Err(Fault { table: $table, key: $key, message: format!($($message)+) });
         }
     };
+}
+
+impl Cluster {
+    /// Holds a cluster that was built in code to the rules of a cluster file.
+    pub fn check(&self) -> crate::Result<()> {
+        check(self).map_err(|fault| Error::new(fault.message))
+    }
 }
 
 pub(crate) fn check(cluster: &Cluster) -> Checked {
     require!(
         !cluster.nodes.is_empty(),
-        Place::Top,
+        Table::Top,
         "node",
         "the cluster has no nodes; add a [[node]] with a name and an address"
     );
     require!(
         cluster.nodes.len() <= NODES_MAX,
-        Place::Node(NODES_MAX),
+        Table::Node(NODES_MAX),
         "name",
         "the cluster has {} nodes; keep at most {NODES_MAX}",
         cluster.nodes.len()
     );
     for (index, node) in cluster.nodes.iter().enumerate() {
-        check_node(cluster, Place::Node(index), node)?;
+        check_node(cluster, Table::Node(index), node)?;
         for earlier in &cluster.nodes[..index] {
-            check_pair(earlier, Place::Node(index), node)?;
+            check_pair(earlier, Table::Node(index), node)?;
         }
     }
     check_shape(cluster)?;
     require!(
         FAILURE_TIMEOUT.contains(&cluster.failure_timeout),
-        Place::Top,
+        Table::Top,
         "failure_timeout",
         "failure_timeout is {}; use {} to {}",
         format_duration(cluster.failure_timeout),
@@ -79,22 +86,22 @@ pub(crate) fn check(cluster: &Cluster) -> Checked {
         format_duration(*FAILURE_TIMEOUT.end())
     );
     let service_level = cluster.service_level.unwrap_or(0);
-    within(Place::Top, "service_level", service_level, SERVICE_LEVELS)?;
-    filled(Place::Top, "device", cluster.device.as_deref())?;
-    filled(Place::Clock, "source", Some(&cluster.clock.source))?;
+    within(Table::Top, "service_level", service_level, SERVICE_LEVELS)?;
+    filled(Table::Top, "device", cluster.device.as_deref())?;
+    filled(Table::Clock, "source", Some(&cluster.clock.source))?;
     check_control(&cluster.control)?;
     check_access(cluster)
 }
 
 fn within<T: PartialOrd + Display>(
-    place: Place,
+    table: Table,
     key: &'static str,
     value: T,
     range: RangeInclusive<T>,
 ) -> Checked {
     require!(
         range.contains(&value),
-        place,
+        table,
         key,
         "{key} is {value}; use {} to {}",
         range.start(),
@@ -103,10 +110,10 @@ fn within<T: PartialOrd + Display>(
     Ok(())
 }
 
-fn filled(place: Place, key: &'static str, value: Option<&str>) -> Checked {
+fn filled(table: Table, key: &'static str, value: Option<&str>) -> Checked {
     require!(
         value != Some(""),
-        place,
+        table,
         key,
         "{key} is empty; fill it in, or remove it"
     );
@@ -121,32 +128,32 @@ fn check_shape(cluster: &Cluster) -> Checked {
         memory,
         ..
     } = *cluster;
-    within(Place::Top, "shards", shards, SHARDS)?;
-    within(Place::Top, "replicas", replicas, REPLICAS)?;
-    within(Place::Top, "validators", validators, VALIDATORS)?;
+    within(Table::Top, "shards", shards, SHARDS)?;
+    within(Table::Top, "replicas", replicas, REPLICAS)?;
+    within(Table::Top, "validators", validators, VALIDATORS)?;
     let storage = cluster.storage_nodes();
     require!(
         storage > 0,
-        Place::Node(0),
+        Table::Node(0),
         "roles",
         "no node stores data; give one the role \"storage\""
     );
     require!(
         usize::from(replicas) <= storage,
-        Place::Top,
+        Table::Top,
         "replicas",
         "{replicas} replicas need {replicas} storage nodes, and the cluster has {storage}; add nodes, or set replicas to {storage}"
     );
     require!(
         validators == 0 || cluster.nodes.iter().any(|node| node.validator),
-        Place::Node(0),
+        Table::Node(0),
         "roles",
         "no node can run the {validators} validators; give one the role \"validator\", or set validators to 0"
     );
     let per_node = cluster.replicas_per_node();
     require!(
         cluster.shard_memory() >= SHARD_MEMORY_MIN,
-        Place::Top,
+        Table::Top,
         "memory",
         "memory of {} leaves {} for each of a node's {per_node} replicas, and each needs {}; raise it to at least {}, or use fewer shards",
         format_size(memory),
@@ -157,7 +164,7 @@ fn check_shape(cluster: &Cluster) -> Checked {
     Ok(())
 }
 
-fn check_node(cluster: &Cluster, place: Place, node: &Node) -> Checked {
+fn check_node(cluster: &Cluster, table: Table, node: &Node) -> Checked {
     let Node {
         name,
         address,
@@ -172,48 +179,48 @@ fn check_node(cluster: &Cluster, place: Place, node: &Node) -> Checked {
             .all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c));
     require!(
         plain,
-        place,
+        table,
         "name",
         "{name:?} cannot name a node; use up to {NAME_MAX_BYTES} of A-Z, a-z, 0-9, '-', '_' and '.', and start with a letter or digit"
     );
     require!(
         !address.is_wildcard(),
-        place,
+        table,
         "address",
         "nobody can connect to node {name} at {address}; put its own host in address, and this in listen"
     );
     require!(
         address.port() != 0,
-        place,
+        table,
         "address",
         "node {name} has port 0; give it a fixed port, such as 7400"
     );
     require!(
         !address.is_loopback() || cluster.is_one_host(),
-        place,
+        table,
         "address",
         "other hosts cannot reach node {name} at the loopback address {address}; use its host's own name or address"
     );
     require!(
         node.storage || node.validator,
-        place,
+        table,
         "roles",
         "node {name} has no role; give it \"storage\", \"validator\" or both"
     );
-    within(place, "workers", *workers, WORKERS)?;
+    within(table, "workers", *workers, WORKERS)?;
     let cores = node.cores.len();
     require!(
         cores == 0 || cores == usize::from(*workers),
-        place,
+        table,
         "cores",
         "node {name} lists {cores} cores and has workers = {workers}; list one core for each worker"
     );
     node.cores
         .iter()
-        .try_for_each(|&core| within(place, "cores", core, CORES))?;
+        .try_for_each(|&core| within(table, "cores", core, CORES))?;
     require!(
         cluster.durability != Durability::Disk || !node.storage || node.data_dir.is_some(),
-        place,
+        table,
         "data_dir",
         "durability is disk, and node {name} has no data_dir; add data_dir = \"/var/lib/kairos/{name}\""
     );
@@ -222,12 +229,12 @@ fn check_node(cluster: &Cluster, place: Place, node: &Node) -> Checked {
             .metrics
             .as_ref()
             .is_some_and(|metrics| clash(metrics, bound(node))),
-        place,
+        table,
         "metrics",
         "node {name} already listens on the port of its metrics; give them another port"
     );
-    filled(place, "clock", node.clock.as_deref())?;
-    filled(place, "device", node.device.as_deref())
+    filled(table, "clock", node.clock.as_deref())?;
+    filled(table, "device", node.device.as_deref())
 }
 
 fn bound(node: &Node) -> &Address {
@@ -239,17 +246,17 @@ fn clash(a: &Address, b: &Address) -> bool {
     a.port() == b.port() && a.port() != 0 && (a.same_host(b) || a.is_wildcard() || b.is_wildcard())
 }
 
-fn check_pair(earlier: &Node, place: Place, node: &Node) -> Checked {
+fn check_pair(earlier: &Node, table: Table, node: &Node) -> Checked {
     let (name, other) = (&node.name, &earlier.name);
     require!(
         !name.eq_ignore_ascii_case(other),
-        place,
+        table,
         "name",
         "two nodes are named {name}; rename one"
     );
     require!(
         !clash(&node.address, &earlier.address),
-        place,
+        table,
         "address",
         "nodes {other} and {name} both have the address {}; give one another port",
         node.address
@@ -274,7 +281,7 @@ fn check_pair(earlier: &Node, place: Place, node: &Node) -> Checked {
                 .iter()
                 .chain([bound(earlier)])
                 .any(|theirs| clash(ours, theirs)),
-            place,
+            table,
             key,
             "nodes {other} and {name} share a host, and both listen on port {}; give one another port",
             ours.port()
@@ -282,7 +289,7 @@ fn check_pair(earlier: &Node, place: Place, node: &Node) -> Checked {
     }
     require!(
         node.data_dir.is_none() || node.data_dir != earlier.data_dir,
-        place,
+        table,
         "data_dir",
         "nodes {other} and {name} share a host and a data_dir; give each its own"
     );
@@ -295,13 +302,13 @@ fn check_control(control: &Control) -> Checked {
     };
     require!(
         !endpoints.is_empty(),
-        Place::Control,
+        Table::Control,
         "etcd",
         "etcd has no endpoints; list them, as in [\"http://db1:2379\"]"
     );
     for endpoint in endpoints {
         Control::etcd_address(endpoint).map_err(|cause| Fault {
-            place: Place::Control,
+            table: Table::Control,
             key: "etcd",
             message: format!("etcd: {cause}"),
         })?;
@@ -317,13 +324,13 @@ fn check_access(cluster: &Cluster) -> Checked {
     // Or anyone could walk round the clients' secret as a peer.
     require!(
         client.is_none() || peer.is_some(),
-        Place::Access,
+        Table::Access,
         "client_secret_file",
         "client_secret_file is set without peer_secret_file; set both"
     );
     require!(
         peer.is_none() || peer != client,
-        Place::Access,
+        Table::Access,
         "peer_secret_file",
         "clients and peers share a secret file, so a client could act as a replica; use two files"
     );
@@ -334,7 +341,7 @@ fn check_access(cluster: &Cluster) -> Checked {
         for (key, address) in [("address", &node.address), ("listen", bound(node))] {
             require!(
                 address.is_loopback(),
-                Place::Node(index),
+                Table::Node(index),
                 key,
                 "node {} at {address} is open to other hosts; under [access], set client_secret_file and peer_secret_file, or insecure = true to admit anyone",
                 node.name

@@ -53,7 +53,19 @@ impl Document {
     }
 }
 
-pub(crate) fn cluster(cluster: &Cluster) -> String {
+impl Cluster {
+    /// The text of a cluster file that parses back to `self`.
+    pub fn to_toml(&self) -> String {
+        cluster(self)
+    }
+
+    /// A commented cluster file with a node for each of `hosts`, which may have ports.
+    pub fn template(hosts: &[impl AsRef<str>]) -> Result<String> {
+        template(hosts.iter().map(AsRef::as_ref))
+    }
+}
+
+fn cluster(cluster: &Cluster) -> String {
     let Cluster { clock, access, .. } = cluster;
     let mut out = Document(String::new());
     out.set("shards", cluster.shards);
@@ -92,7 +104,7 @@ pub(crate) fn cluster(cluster: &Cluster) -> String {
     out.0
 }
 
-pub(crate) fn template<'a>(hosts: impl Iterator<Item = &'a str>) -> Result<String> {
+fn template<'a>(hosts: impl Iterator<Item = &'a str>) -> Result<String> {
     let mut addresses = hosts.map(host_address).collect::<Result<Vec<_>>>()?;
     for index in 0..addresses.len() {
         let host = &addresses[index];
