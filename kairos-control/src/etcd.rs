@@ -1,4 +1,8 @@
 //! Epochs in etcd, under `/kairos/INCARNATION/shards/SHARD`.
+//!
+//! A claim reads the key, and then writes it in a transaction that succeeds only if the key's
+//! revision is still the one that was read. Of two claims that read the same revision, one therefore
+//! fails, reads again, and finds the other's epoch.
 
 use std::time::Instant;
 
@@ -6,8 +10,9 @@ use base64::prelude::{BASE64_STANDARD as BASE64, Engine};
 use serde::Deserialize;
 use serde_json::json;
 
+use crate::claim::{Claim, epoch_of, nonce};
 use crate::gateway::Gateway;
-use crate::{Claim, Error, Result, epoch_of, nonce};
+use crate::{Error, Result};
 
 #[derive(Debug)]
 pub(crate) struct Etcd {

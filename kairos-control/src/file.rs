@@ -11,7 +11,8 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
-use crate::{Claim, Error, Result, epoch_of, nonce};
+use crate::claim::{Claim, epoch_of, nonce};
+use crate::{Error, Result};
 
 const UNCLAIMED: &str = "0_unclaimed";
 /// Listings in a row that must miss the record before it counts as gone.

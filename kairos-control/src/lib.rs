@@ -5,16 +5,17 @@
 
 #![forbid(unsafe_code)]
 
+mod claim;
 mod error;
 mod etcd;
 mod file;
 mod gateway;
 
-use std::hash::{BuildHasher, RandomState};
 use std::time::{Duration, Instant};
 
 use kairos_cluster::Control;
 
+pub use claim::Claim;
 pub use error::{Error, Result};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(2);
@@ -27,19 +28,6 @@ pub struct Registry(Backend);
 enum Backend {
     File(file::Directory),
     Etcd(etcd::Etcd),
-}
-
-/// How a claim ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[must_use]
-pub enum Claim {
-    /// The epoch is the caller's. No other call wins it, not even one by the same node.
-    Won,
-    /// The stored epoch is beyond the one that the caller had seen.
-    Lost {
-        /// The stored epoch.
-        epoch: u64,
-    },
 }
 
 impl Registry {
@@ -74,14 +62,4 @@ impl Registry {
             Backend::Etcd(etcd) => etcd.claim(shard, seen, epoch, node, deadline),
         }
     }
-}
-
-/// A number that differs between calls and between processes.
-fn nonce() -> u64 {
-    RandomState::new().hash_one(std::process::id())
-}
-
-/// A stored record is an epoch, then `_` and text that is there for operators.
-fn epoch_of(record: &str) -> Option<u64> {
-    record.split_once('_')?.0.parse().ok()
 }

@@ -23,6 +23,7 @@ mod judge;
 mod line;
 mod phc;
 mod ptp4l;
+mod sample;
 mod sampler;
 mod status;
 #[allow(unsafe_code)]

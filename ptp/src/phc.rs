@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use libc::{CLOCK_MONOTONIC_RAW, CLOCK_REALTIME};
 
-use crate::judge::{Sample, Tie};
+use crate::sample::{HostOffset, Sample};
 use crate::sys::{self, clock_ns};
 use crate::{Error, Ioctl};
 
@@ -67,12 +67,12 @@ impl Phc {
         let call = match ioctl {
             Ioctl::Precise => {
                 let [time_ns, real_ns, raw_ns] = sys::offset_precise(&self.file)?;
-                let tie = Tie::AheadOfSystem(time_ns.wrapping_sub(real_ns) as i64);
+                let host_offset = HostOffset::AheadOfSystem(time_ns.wrapping_sub(real_ns) as i64);
                 return Ok(Sample {
                     raw_ns,
                     time_ns,
                     uncertainty_ns: 0,
-                    tie,
+                    host_offset,
                 });
             }
             Ioctl::Extended => sys::offset_extended,
@@ -107,7 +107,9 @@ fn place(raw_ns: [u64; 2], real_ns: [u64; 2], [early_ns, time_ns, late_ns]: [u64
         raw_ns: from_ns.midpoint(to_ns),
         time_ns,
         uncertainty_ns: to_ns.abs_diff(from_ns).div_ceil(2),
-        tie: Tie::AheadOfSystem(time_ns.wrapping_sub(early_ns.midpoint(late_ns)) as i64),
+        host_offset: HostOffset::AheadOfSystem(
+            time_ns.wrapping_sub(early_ns.midpoint(late_ns)) as i64
+        ),
     }
 }
 
@@ -119,7 +121,7 @@ mod tests {
     fn the_kernels_stamps_trim_the_bracket() {
         let sample = place([0, 2000], [5000, 7000], [5800, 9000, 6200]);
         assert_eq!((sample.raw_ns, sample.uncertainty_ns), (1000, 300));
-        assert_eq!(sample.tie, Tie::AheadOfSystem(3000));
+        assert_eq!(sample.host_offset, HostOffset::AheadOfSystem(3000));
     }
 
     #[test]

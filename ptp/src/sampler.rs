@@ -13,9 +13,10 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::time::TimeSpec;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 
-use crate::judge::{Event, Judge, Sample, Verdict};
+use crate::judge::{Event, Judge, Verdict};
 use crate::line::LineCell;
 use crate::phc::Phc;
+use crate::sample::Sample;
 use crate::{Config, Error, Ioctl, Ptp4lStatus, Source, interface_phc, ptp4l, sys, system};
 
 /// At two reads a sample, 40 reads a second.

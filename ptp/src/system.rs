@@ -2,7 +2,7 @@
 
 use libc::{CLOCK_MONOTONIC, CLOCK_MONOTONIC_RAW, CLOCK_REALTIME};
 
-use crate::judge::{Sample, Tie};
+use crate::sample::{HostOffset, Sample};
 use crate::sys::clock_ns;
 
 pub(crate) fn sample() -> Sample {
@@ -12,7 +12,7 @@ pub(crate) fn sample() -> Sample {
         raw_ns,
         time_ns: monotonic_ns.saturating_add_signed(offset_ns),
         uncertainty_ns,
-        tie: Tie::AheadOfMonotonic(offset_ns),
+        host_offset: HostOffset::AheadOfMonotonic(offset_ns),
     }
 }
 

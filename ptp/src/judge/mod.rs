@@ -1,4 +1,13 @@
-//! Samples and ptp4l's answers in, a verdict out. No I/O and no clock reads.
+//! Decides whether a clock can be trusted, and what its error bound is.
+//!
+//! Samples and ptp4l's answers go in, and a verdict comes out. There is no I/O and no clock read
+//! here, so tests can make up any fault.
+//!
+//! Neither source of evidence is enough alone. [`motion`] compares the clock with the raw monotonic
+//! clock, which shows a step or a freeze at the next sample but says nothing of other hosts.
+//! [`sync`] has the offset from the grandmaster, but only as often as ptp4l measures it. A clock
+//! that misbehaves is put on probation: it is not trusted until it has been steady for a second,
+//! so that one which keeps jumping is not trusted between its jumps.
 
 mod fault;
 mod motion;
@@ -9,45 +18,16 @@ mod tests;
 use std::path::PathBuf;
 
 use crate::line::{Line, fixed};
+use crate::sample::{HostOffset, SECOND, Sample};
 use crate::{Ptp4lStatus, Timescale};
 pub(crate) use fault::Fault;
 use motion::{Motion, Pace};
 use sync::{Bound, Sync};
 
-const MILLISECOND: u64 = 1_000_000;
-const SECOND: u64 = 1_000_000_000;
 /// How long a clock must behave before it is trusted again.
 const PROBATION_NS: u64 = SECOND;
 /// How long reads may fail before the device counts as gone. Some drivers ration them.
 const UNREADABLE_NS: u64 = SECOND;
-
-/// One reading of the source against `CLOCK_MONOTONIC_RAW`.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) struct Sample {
-    pub raw_ns: u64,
-    pub time_ns: u64,
-    /// How far `raw_ns` may be from the instant of `time_ns`.
-    pub uncertainty_ns: u64,
-    pub tie: Tie,
-}
-
-/// How the source stands to the host's other clocks, in nanoseconds.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Tie {
-    /// The system clock: exactly this far ahead of `CLOCK_MONOTONIC` until it steps.
-    AheadOfMonotonic(i64),
-    /// A PHC.
-    AheadOfSystem(i64),
-}
-
-impl Sample {
-    fn system_ns(&self) -> i64 {
-        match self.tie {
-            Tie::AheadOfMonotonic(_) => self.time_ns as i64,
-            Tie::AheadOfSystem(ahead_ns) => (self.time_ns as i64).wrapping_sub(ahead_ns),
-        }
-    }
-}
 
 /// Something to log.
 #[derive(Debug, PartialEq)]
@@ -126,7 +106,7 @@ impl Judge {
     pub fn handle_failure(&mut self, raw_ns: u64, why: String, for_good: bool) {
         if for_good || raw_ns.saturating_sub(self.latest.raw_ns) > UNREADABLE_NS {
             self.sync.disturb(raw_ns);
-            self.accuse(raw_ns, Fault::Gone(why));
+            self.record_fault(raw_ns, Fault::Gone(why));
             self.decide(raw_ns);
         }
     }
@@ -145,12 +125,12 @@ impl Judge {
                 let cause = cause.unwrap_or_else(|| "the clock moved oddly".into());
                 self.probation = Some((cause, raw_ns + PROBATION_NS));
             }
-            Pace::Bad(fault) => self.accuse(raw_ns, fault),
+            Pace::Bad(fault) => self.record_fault(raw_ns, fault),
         }
         self.decide(raw_ns);
     }
 
-    fn accuse(&mut self, raw_ns: u64, fault: Fault) {
+    fn record_fault(&mut self, raw_ns: u64, fault: Fault) {
         self.probation = Some((fault.to_string(), raw_ns + PROBATION_NS));
         if !self.logged.contains(&fault.kind()) {
             self.logged.push(fault.kind());
@@ -180,7 +160,7 @@ impl Judge {
                 .replace(name.clone())
                 .is_some_and(|old| old != name)
             {
-                self.accuse(raw_ns, Fault::NewGrandmaster(name));
+                self.record_fault(raw_ns, Fault::NewGrandmaster(name));
             }
         }
         bound
@@ -253,13 +233,13 @@ impl Judge {
 
     /// Where the source is heading, untrusted and with no bound.
     fn line(&self) -> Line {
-        match self.latest.tie {
-            Tie::AheadOfMonotonic(ahead_ns) => Line {
+        match self.latest.host_offset {
+            HostOffset::AheadOfMonotonic(ahead_ns) => Line {
                 monotonic_ns: self.latest.time_ns.wrapping_sub(ahead_ns as u64),
                 time_ns: self.latest.time_ns,
                 ..Line::default()
             },
-            Tie::AheadOfSystem(_) => Line {
+            HostOffset::AheadOfSystem(_) => Line {
                 monotonic_ns: self.motion.anchor.raw_ns,
                 time_ns: self.motion.anchor.time_ns,
                 skew: fixed(self.motion.skew),

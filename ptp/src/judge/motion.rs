@@ -6,7 +6,8 @@
 
 use std::collections::VecDeque;
 
-use super::{Fault, MILLISECOND, SECOND, Sample, Tie};
+use super::fault::Fault;
+use crate::sample::{HostOffset, MILLISECOND, SECOND, Sample};
 
 /// 2024-01-01. A clock before this has not been set.
 const EARLIEST_NS: u64 = 1_704_067_200 * SECOND;
@@ -124,8 +125,8 @@ impl Motion {
         if sample == last {
             return Pace::Steady;
         }
-        if let (Tie::AheadOfMonotonic(old_ns), Tie::AheadOfMonotonic(new_ns)) =
-            (last.tie, sample.tie)
+        if let (HostOffset::AheadOfMonotonic(old_ns), HostOffset::AheadOfMonotonic(new_ns)) =
+            (last.host_offset, sample.host_offset)
             && old_ns.abs_diff(new_ns) > SYSTEM_STEP_NS
         {
             *self = Self::new(sample);

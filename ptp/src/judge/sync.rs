@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::path::Path;
 
 use super::fault::Span;
-use super::{MILLISECOND, SECOND, Sample, Tie};
+use crate::sample::{HostOffset, MILLISECOND, SECOND, Sample};
 use crate::{PortState, Ptp4lStatus, Timescale, Timestamping};
 
 /// The least silence from the master that counts as losing it.
@@ -110,15 +110,15 @@ impl Sync {
             Some(Ok(status)) => status,
         };
         let mode = timestamping(status, sample);
-        let copy_error_ns = match (sample.tie, mode) {
-            (Tie::AheadOfMonotonic(_), Some(Timestamping::Software)) => 0,
-            (Tie::AheadOfMonotonic(_), Some(Timestamping::Hardware)) => {
+        let copy_error_ns = match (sample.host_offset, mode) {
+            (HostOffset::AheadOfMonotonic(_), Some(Timestamping::Software)) => 0,
+            (HostOffset::AheadOfMonotonic(_), Some(Timestamping::Hardware)) => {
                 let name = status.interface.as_deref().unwrap_or("IFACE");
                 return Bound::None(format!(
                     "ptp4l steers the NIC's clock; use `--clock {name}`"
                 ));
             }
-            (Tie::AheadOfMonotonic(_), None) => {
+            (HostOffset::AheadOfMonotonic(_), None) => {
                 let why = "ptp4l's read-only socket does not say which clock it steers; \
                            get access to the read-write one, or state an error bound";
                 return if self.expected {
@@ -127,7 +127,7 @@ impl Sync {
                     Bound::None(why.into())
                 };
             }
-            (Tie::AheadOfSystem(_), Some(Timestamping::Hardware)) => match &status.phc {
+            (HostOffset::AheadOfSystem(_), Some(Timestamping::Hardware)) => match &status.phc {
                 Some(phc) if Some(&**phc) != device => {
                     let phc = phc.display();
                     return Bound::Lost(format!("ptp4l steers another clock; use `--clock {phc}`"));
@@ -135,7 +135,7 @@ impl Sync {
                 _ => 0,
             },
             // If the mode is unknown, this covers either.
-            (Tie::AheadOfSystem(ahead_ns), _) => {
+            (HostOffset::AheadOfSystem(ahead_ns), _) => {
                 if ahead_ns
                     .unsigned_abs()
                     .saturating_sub(sample.uncertainty_ns)
@@ -206,7 +206,7 @@ impl Sync {
     }
 
     pub fn timescale(&self, sample: &Sample) -> Timescale {
-        let Tie::AheadOfSystem(ahead_ns) = sample.tie else {
+        let HostOffset::AheadOfSystem(ahead_ns) = sample.host_offset else {
             return Timescale::Utc;
         };
         let announced_tai = self.status().is_some_and(|status| {

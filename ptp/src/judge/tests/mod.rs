@@ -4,6 +4,7 @@ mod motion;
 mod sync;
 
 use super::*;
+use crate::sample::MILLISECOND;
 use crate::{PortState, Reading, Timestamping};
 
 const START_NS: i64 = 1_800_000_000 * SECOND as i64;
@@ -44,12 +45,14 @@ fn locked(timestamping: Timestamping) -> Ptp4lStatus {
 
 impl Host {
     fn new(device: Option<&str>, stated_ns: Option<u64>, mode: Option<Timestamping>) -> Self {
-        let tie = device.map_or(Tie::AheadOfMonotonic(START_NS), |_| Tie::AheadOfSystem(0));
+        let host_offset = device.map_or(HostOffset::AheadOfMonotonic(START_NS), |_| {
+            HostOffset::AheadOfSystem(0)
+        });
         let first = Sample {
             raw_ns: 100 * SECOND,
             time_ns: START_NS as u64 + 100 * SECOND,
             uncertainty_ns: 500,
-            tie,
+            host_offset,
         };
         Self {
             raw_ns: first.raw_ns,
@@ -89,9 +92,9 @@ impl Host {
             let steers_source = !is_phc || status.ptp_timescale;
             status.ingress_ns = time_ns as i64 - if steers_source { 0 } else { self.ahead_ns };
         }
-        let tie = match is_phc {
-            true => Tie::AheadOfSystem(self.ahead_ns),
-            false => Tie::AheadOfMonotonic(START_NS + self.stepped_ns),
+        let host_offset = match is_phc {
+            true => HostOffset::AheadOfSystem(self.ahead_ns),
+            false => HostOffset::AheadOfMonotonic(START_NS + self.stepped_ns),
         };
         // The worst that the uncertainty allows, to alternate sides.
         let side = if (self.raw_ns / TICK_NS).is_multiple_of(2) {
@@ -107,7 +110,7 @@ impl Host {
             raw_ns,
             time_ns,
             uncertainty_ns: self.uncertainty_ns,
-            tie,
+            host_offset,
         });
         self.events.extend(self.judge.poll_events());
     }
