@@ -53,12 +53,12 @@ struct Pipeline {
 
 /// Tells an idle poller when to give up.
 #[derive(Default)]
-struct Patience {
+struct IdleTimer {
     empty_polls: u32,
     silent_since: Option<Instant>,
 }
 
-impl Patience {
+impl IdleTimer {
     fn note(&mut self, busy: bool, driver: &Driver) -> Result<()> {
         if busy {
             *self = Self::default();
@@ -100,9 +100,9 @@ impl Driver {
             progress("loading the peer", workload.keys),
             workload.scattered_keys(),
         );
-        let (batch_keys, mut patience) = (
+        let (batch_keys, mut idle) = (
             BATCH_BYTES.div_ceil(workload.record_bytes()),
-            Patience::default(),
+            IdleTimer::default(),
         );
         loop {
             let batch: Vec<_> = keys.by_ref().take(batch_keys).collect();
@@ -112,7 +112,7 @@ impl Driver {
             connection.push("MSET", &batch, Some(&self.value));
             while connection.pop()?.is_none() {
                 connection.flush()?;
-                patience.note(connection.fill()?, self)?;
+                idle.note(connection.fill()?, self)?;
             }
             bar.inc(batch.len() as u64);
         }
@@ -133,8 +133,7 @@ impl Driver {
             })
         };
         let mut pipelines: Vec<_> = (0..tuning.connections).map(open).collect::<Result<_>>()?;
-        let (mut tally, mut patience, start) =
-            (Tally::default(), Patience::default(), Instant::now());
+        let (mut tally, mut idle, start) = (Tally::default(), IdleTimer::default(), Instant::now());
         let mut starting = true;
         while starting
             || pipelines
@@ -154,7 +153,7 @@ impl Driver {
                 }
                 pipeline.connection.flush()?;
             }
-            patience.note(busy, self)?;
+            idle.note(busy, self)?;
         }
         tally.elapsed = start.elapsed();
         Ok(tally)

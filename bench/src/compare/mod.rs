@@ -1,140 +1,36 @@
 //! Kairos beside Valkey or Redis: the same keys, the same transactions and the same two cores,
 //! each store at the best settings that a search finds.
 
-mod contest;
 mod driver;
 mod peer;
+mod plan;
+mod report;
 mod resp;
+mod rounds;
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use kairos_client::Builder;
 use kairos_cluster::FabricChoice;
 use kairos_node::Recipe;
-use serde::Serialize;
 
 use crate::control::progress;
 use crate::runner::{Runner, Tally};
 use crate::testbed::footprint_bytes;
 use crate::workload::{Mix, Workload};
-use crate::{Clients, Error, Pace, Result, Setting, Stop, Testbed, host};
-use contest::{Contender, Entrant, median};
+use crate::{Clients, Error, Pace, Result, Stop, Testbed, host};
 use driver::{Driver, Tuning};
 use peer::Peer;
+pub use plan::Plan;
+pub use report::{Choice, DriverCheck, Report, Round, Side};
 use resp::Endpoint;
+use rounds::{Store, TunedStore, median};
 
 const CONNECTIONS: [usize; 7] = [1, 2, 4, 8, 16, 32, 64];
 const DEPTHS: [usize; 4] = [1, 4, 16, 64];
 const IN_FLIGHT: [usize; 9] = [1, 2, 4, 8, 16, 32, 64, 128, 256];
 
-/// One comparison.
-#[derive(Clone, Debug)]
-pub struct Plan {
-    /// The `kairos` program.
-    pub program: PathBuf,
-    /// The keys and the transactions.
-    pub workload: Workload,
-    /// Kairos's fabric. Against shared memory the peer may use its Unix socket too.
-    pub fabric: FabricChoice,
-    /// The settings of Kairos's client.
-    pub builder: Builder,
-    /// How long each side's throughput is measured in a round. Every other time follows from it.
-    pub duration: Duration,
-    /// Rounds.
-    pub rounds: usize,
-    /// Decides the transactions.
-    pub seed: u64,
-}
-
-/// The result. A ratio above one means that Kairos is better.
-#[derive(Clone, Debug, Serialize)]
-pub struct Report {
-    /// What Kairos ran on.
-    #[serde(flatten)]
-    pub setting: Setting,
-    /// What both ran.
-    pub workload: Workload,
-    /// The core of both servers.
-    pub server_core: Option<usize>,
-    /// The core of both clients.
-    pub client_core: Option<usize>,
-    /// Kairos's commits a second over the peer's.
-    pub throughput_ratio: f64,
-    /// The peer's median latency over Kairos's.
-    pub latency_ratio: f64,
-    /// Kairos's figures.
-    pub kairos: Side,
-    /// The peer's.
-    pub peer: Side,
-    /// Our driver beside the peer's own, if that is installed and can spell the keys.
-    pub driver_check: Option<DriverCheck>,
-}
-
-/// One store's figures: medians over the rounds.
-#[derive(Clone, Debug, Serialize)]
-pub struct Side {
-    /// The store and its version.
-    pub name: String,
-    /// The settings of the throughput rounds.
-    #[serde(flatten)]
-    pub best: Choice,
-    /// Commits a second.
-    pub committed_per_s: f64,
-    /// The share of attempts that committed.
-    pub commit_rate: f64,
-    /// The transport of the latency rounds.
-    pub latency_transport: String,
-    /// The median latency of one read-only transaction at a time.
-    pub p50_us: f64,
-    /// Its 99th percentile.
-    pub p99_us: f64,
-    /// The server's resident memory for each byte stored.
-    pub memory_per_byte: Option<f64>,
-    /// Each round.
-    pub rounds: Vec<Round>,
-    /// Every setting that was tried, with its commits a second.
-    pub search: Vec<(Choice, f64)>,
-}
-
-/// A way to drive a store.
-#[derive(Clone, Debug, Serialize)]
-pub struct Choice {
-    /// `shm`, `unix` or `tcp`.
-    pub transport: String,
-    /// Connections.
-    pub connections: usize,
-    /// The most transactions in flight on each.
-    pub in_flight: usize,
-}
-
-/// One side's figures in one round.
-#[derive(Clone, Copy, Debug, Serialize)]
-pub struct Round {
-    /// Commits a second.
-    pub committed_per_s: f64,
-    /// The share of attempts that committed.
-    pub commit_rate: f64,
-    /// The median latency of one read-only transaction at a time.
-    pub p50_us: f64,
-    /// Its 99th percentile.
-    pub p99_us: f64,
-}
-
-/// MGETs of uniformly drawn keys, at the peer's best settings.
-#[derive(Clone, Debug, Serialize)]
-pub struct DriverCheck {
-    /// The peer's own benchmark.
-    pub tool: PathBuf,
-    /// What it got in a second.
-    pub tool_per_s: f64,
-    /// What our driver got.
-    pub driver_per_s: f64,
-    /// Ours over the tool's.
-    pub ratio: f64,
-}
-
-impl Contender for Runner {
+impl Store for Runner {
     fn run(&mut self, choice: &Choice, mix: Mix, duration: Duration) -> Result<Tally> {
         self.set_mix(mix);
         self.run(Pace {
@@ -145,7 +41,7 @@ impl Contender for Runner {
     }
 }
 
-impl Contender for (&Peer, Driver) {
+impl Store for (&Peer, Driver) {
     fn run(&mut self, choice: &Choice, mix: Mix, duration: Duration) -> Result<Tally> {
         self.1.generator.set_mix(mix);
         self.1.run(&tuning(self.0, choice), duration)
@@ -263,21 +159,21 @@ pub fn run(plan: &Plan, stop: &Stop) -> Result<Report> {
         let transports = [peer.tcp.name(), peer.unix.name()];
         let transports = &transports[..=usize::from(fabric == FabricChoice::Shm)];
         let ours = choices(&[&fabric.to_string()], &[1], &IN_FLIGHT);
-        let mut entrants = [
-            Entrant::tune(&mut runner, ours, plan)?,
-            Entrant::tune(
+        let mut stores = [
+            TunedStore::tune(&mut runner, ours, plan)?,
+            TunedStore::tune(
                 &mut driven,
                 choices(transports, &CONNECTIONS, &DEPTHS),
                 plan,
             )?,
         ];
         let tool = peer::find("benchmark").filter(|_| Peer::tool_fits(workload));
-        let check = |tool: PathBuf| check_driver(&peer, &tool, &entrants[1].best, plan, stop);
+        let check = |tool: PathBuf| check_driver(&peer, &tool, &stores[1].best, plan, stop);
         let driver_check = tool.map(check).transpose()?;
         let turns = 2 * plan.rounds;
         for turn in progress("measuring", turns as u64).wrap_iter(0..turns) {
             // Each goes first in every other round.
-            entrants[turn.div_ceil(2) % 2].play_round()?;
+            stores[turn.div_ceil(2) % 2].run_round()?;
             if !client.info().strict {
                 return Err(Error::Failed(
                     "Kairos lost strictness; see `kairos clock`".into(),
@@ -286,7 +182,7 @@ pub fn run(plan: &Plan, stop: &Stop) -> Result<Report> {
         }
         let stored_bytes = workload.keys as f64 * workload.record_bytes() as f64;
         let peer_memory = host::resident_bytes(peer.pid()).map(|bytes| bytes as f64 / stored_bytes);
-        let ([kairos, other], version) = (entrants, env!("CARGO_PKG_VERSION"));
+        let ([kairos, other], version) = (stores, env!("CARGO_PKG_VERSION"));
         let kairos = kairos.into_side(
             format!("kairos {version}"),
             testbed.memory_per_byte(workload, 0),

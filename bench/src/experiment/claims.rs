@@ -4,11 +4,14 @@
 
 use serde::Serialize;
 
-use super::catalog::{BASELINE, COST_AWARE, IDEAL, IDEAL_SHARDED, INVALIDATION, NAIVE, SHARDED};
+use super::catalog::{
+    BASELINE, COST_AWARE, Experiment, IDEAL, IDEAL_SHARDED, INVALIDATION, NAIVE, SHARDED,
+};
+use super::model;
 use super::plot::short;
+use super::results::Results;
 use super::table::{Row, Source, Spread, Table};
 use super::trial::Metric;
-use super::{Experiment, Results, model};
 use crate::Caching;
 
 /// A system keeps up with a load while it commits this share of it.

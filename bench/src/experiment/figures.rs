@@ -1,11 +1,11 @@
 //! Which charts are drawn from the results.
 
-use super::catalog::SYSTEMS;
+use super::catalog::{Experiment, SYSTEMS};
 use super::model::{Drawn, Rates};
 use super::plot::{Axis, Chart, Series, short};
+use super::results::Results;
 use super::table::{Source, Spread, Table};
 use super::trial::Metric;
-use super::{Experiment, Results};
 use crate::Result;
 
 pub(super) struct Figure {

@@ -6,13 +6,16 @@ use std::time::Duration;
 use kairos_cluster::units::{approximate_duration, format_count, format_duration};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+use super::catalog::Experiment;
 use super::claims::{Claim, contests};
 use super::figures::Figure;
+use super::live::Live;
+use super::plan::{CACHE_SHARE, Plan};
 use super::plot::short;
-use super::simulated::{CLIENTS, REPLICAS, SHARDS};
+use super::results::Results;
+use super::simulated::{CLIENTS, REPLICAS, SHARDS, Simulation};
 use super::table::{Row, Source, Table};
 use super::trial::Metric;
-use super::{CACHE_SHARE, Experiment, Live, Plan, Results, Simulation};
 use crate::{Setting, host};
 
 const STYLE: &str = "

@@ -127,9 +127,9 @@ impl Simulation {
         world
     }
 
-    pub(super) fn run(&self, job: Job<'_>, stop: &Stop) -> Result<Sample> {
+    fn start<'a>(&self, job: Job<'_>, stop: &'a Stop) -> Result<Run<'a>> {
         let trial = job.trial;
-        let mut run = Run {
+        Ok(Run {
             world: self.world(trial, job.seed),
             generator: Generator::new(&trial.workload, job.seed, 0, 1)?,
             rng: SmallRng::seed_from_u64(!job.seed),
@@ -137,7 +137,11 @@ impl Simulation {
             in_flight: self.in_flight().div_ceil(trial.clients),
             offered_per_s: job.offered_per_s,
             stop,
-        };
+        })
+    }
+
+    pub(super) fn run(&self, job: Job<'_>, stop: &Stop) -> Result<Sample> {
+        let (trial, mut run) = (job.trial, self.start(job, stop)?);
         run.world.set_alarm(None, 0, 0);
         // The rates of a key's reads and writes follow from the throughput, so that comes first.
         let (pilot, warmup) = (self.transactions / 10, self.transactions * 3 / 10);
@@ -266,6 +270,20 @@ impl Run<'_> {
         });
     }
 
+    /// Runs a transaction again after a conflict, at once or after the client's pause.
+    fn rerun(&mut self, client: usize, handle: Handle) {
+        self.applications[client].txns[handle.index()].1 = Step::Pausing;
+        // A pause is reported as a step even if it takes no time, so this must be asked
+        // before the client's timers run.
+        let needs_no_pause = self.world.with_client(client, |coordinator| {
+            coordinator.rerun(handle);
+            coordinator.poll(handle).is_some()
+        });
+        if needs_no_pause {
+            self.read(client, handle);
+        }
+    }
+
     /// Takes a transaction whose step has ended to its next. Returns whether it has committed.
     fn advance(&mut self, client: usize, handle: Handle) -> Result<bool> {
         let application = &mut self.applications[client];
@@ -292,18 +310,7 @@ impl Run<'_> {
                 }
                 return Ok(true);
             }
-            (Err(Failure::Conflict), _) => {
-                *step = Step::Pausing;
-                // A pause is reported as a step even if it takes no time, so this must be asked
-                // before the client's timers run.
-                let needs_no_pause = self.world.with_client(client, |coordinator| {
-                    coordinator.rerun(handle);
-                    coordinator.poll(handle).is_some()
-                });
-                if needs_no_pause {
-                    self.read(client, handle);
-                }
-            }
+            (Err(Failure::Conflict), _) => self.rerun(client, handle),
             (Err(failure), _) => {
                 return Err(Error::Failed(format!(
                     "a simulated transaction failed ({failure:?}); lower --sim-latency, --sim-skew \
@@ -314,3 +321,6 @@ impl Run<'_> {
         Ok(false)
     }
 }
+
+#[cfg(test)]
+mod tests;

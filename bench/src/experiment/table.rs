@@ -2,8 +2,7 @@
 
 use std::fmt::Write;
 
-use super::Experiment;
-use super::catalog::Point;
+use super::catalog::{Experiment, Point};
 use super::trial::{Metric, Sample};
 
 /// Where figures come from.

@@ -11,7 +11,8 @@ use kairos_rdma::{
     Event, Idler, Lane, Link, LinkId, Links, Listener, Options, READ_MAX_BYTES, Role,
 };
 
-use super::{Sampler, Step};
+use super::report::Step;
+use super::sampler::Sampler;
 use crate::{Error, Result, Testbed, host};
 
 /// About the size of a request to validate four keys.

@@ -10,17 +10,17 @@ use std::time::{Duration, Instant};
 use kairos_client::Client;
 use rand::Rng;
 
-use super::PATIENCE;
 use super::keys::Keys;
+use super::plan::STALL_TIMEOUT;
 use crate::{Error, Testbed};
 
 /// Writes one number to a key on every shard, again and again, and so is nearly always in a
 /// commit. It prints a line after the first, and ends by itself if nobody kills it.
 pub fn write_until_killed(testbed: &Testbed, run: u64) -> crate::Result<Infallible> {
     let keys = Keys::new(run, testbed)?;
-    let client = testbed.connect(Client::builder().timeout(PATIENCE))?;
+    let client = testbed.connect(Client::builder().timeout(STALL_TIMEOUT))?;
     let (start, mut number) = (Instant::now(), 0u64);
-    while start.elapsed() < PATIENCE {
+    while start.elapsed() < STALL_TIMEOUT {
         let value = number.to_le_bytes();
         client.transact(|tx| (keys.probes.iter()).try_for_each(|key| tx.put(key, value)))?;
         if number == 0 && io::stdout().write_all(b"\n").is_err() {

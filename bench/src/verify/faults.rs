@@ -1,6 +1,5 @@
 //! Killing and pausing nodes, and timing the failovers that follow.
 
-use std::str::FromStr;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -11,34 +10,11 @@ use kairos_node::Fleet;
 use rand::Rng;
 
 use super::keys::Keys;
+use super::plan::{Fault, Plan, STALL_TIMEOUT};
+use super::report::Observations;
 use super::workload::Load;
-use super::{Observations, PATIENCE, Plan};
 use crate::Error;
 use crate::control::progress;
-
-/// Something to do to a cluster's processes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
-    /// SIGKILL to one node, and a restart.
-    Kill,
-    /// SIGSTOP to one node, and SIGCONT.
-    Pause,
-    /// SIGKILL to every node at once, and a restart.
-    CrashAll,
-}
-
-impl FromStr for Fault {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text.trim().to_ascii_lowercase().as_str() {
-            "kill" => Ok(Self::Kill),
-            "pause" => Ok(Self::Pause),
-            "crash-all" => Ok(Self::CrashAll),
-            _ => Err("the faults are kill, pause and crash-all"),
-        }
-    }
-}
 
 /// Refuses faults that the cluster does not promise to survive.
 pub(super) fn check(faults: &[Fault], cluster: &Cluster, own: bool) -> crate::Result<()> {
@@ -79,7 +55,7 @@ impl<'a> Nemesis<'a> {
         }
     }
 
-    /// Injects one fault at a time, and waits until the cluster is whole before the next.
+    /// Injects one fault at a time, and waits until the cluster has recovered before the next.
     pub fn run(
         mut self,
         plan: &Plan<'_>,
@@ -165,7 +141,7 @@ impl<'a> Nemesis<'a> {
         let prober = self.prober;
         let write = |key| match prober.put(key, "") {
             Ok(()) => Ok(since.elapsed()),
-            Err(error) => Err(format!("no commit in {PATIENCE:?}: {error}")),
+            Err(error) => Err(format!("no commit in {STALL_TIMEOUT:?}: {error}")),
         };
         thread::scope(|scope| {
             let threads: Vec<_> = (keys.iter())
@@ -179,9 +155,11 @@ impl<'a> Nemesis<'a> {
 
     fn await_whole(&mut self) -> Result<Overview, String> {
         let start = Instant::now();
-        match self.fleet.await_whole(|| start.elapsed() > PATIENCE) {
+        match self.fleet.await_whole(|| start.elapsed() > STALL_TIMEOUT) {
             Ok(Some(overview)) => Ok(overview),
-            Ok(None) => Err(format!("the cluster was not whole within {PATIENCE:?}")),
+            Ok(None) => Err(format!(
+                "the cluster was not whole within {STALL_TIMEOUT:?}"
+            )),
             Err(error) => Err(error.to_string()),
         }
     }

@@ -3,10 +3,10 @@
 mod abandon;
 mod faults;
 mod keys;
+mod plan;
 mod report;
 mod workload;
 
-use std::process::Command;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -16,35 +16,15 @@ use kairos_node::Fleet;
 use kairos_sim::history::History;
 
 pub use abandon::write_until_killed;
-pub use faults::Fault;
 use faults::Nemesis;
 use keys::Keys;
+use plan::STALL_TIMEOUT;
+pub use plan::{Fault, Plan};
 pub use report::{Gaps, Observations, Verdict};
 use workload::Load;
 
 use crate::control::progress;
 use crate::{Result, Testbed};
-
-/// A cluster that makes no progress for this long, with every fault mended, is stuck.
-const PATIENCE: Duration = Duration::from_secs(60);
-
-/// What to run.
-pub struct Plan<'a> {
-    /// Clients, each with its own cache and two threads.
-    pub clients: u32,
-    /// Transactions a second, over all clients.
-    pub rate: u64,
-    /// How long a run without faults lasts.
-    pub duration: Duration,
-    /// Faults to take in turn.
-    pub faults: Vec<Fault>,
-    /// How many faults to inject.
-    pub rounds: u32,
-    /// How many client processes to kill, after the rest.
-    pub client_kills: u32,
-    /// Makes a process that runs [`write_until_killed`] on this cluster with this number.
-    pub writer: &'a dyn Fn(u64) -> Command,
-}
 
 /// What a run found.
 pub struct Findings {
@@ -64,7 +44,7 @@ pub fn run(testbed: &Testbed, fleet: Option<&mut Fleet>, plan: &Plan<'_>) -> Res
     faults::check(&plan.faults, &testbed.cluster, fleet.is_some())?;
     let clients = (0..plan.clients).map(|number| testbed.connect(workload::settings(number)));
     let clients = clients.collect::<Result<Vec<_>>>()?;
-    let auditor = testbed.connect(Client::builder().cache_bytes(0).timeout(PATIENCE))?;
+    let auditor = testbed.connect(Client::builder().cache_bytes(0).timeout(STALL_TIMEOUT))?;
     let survey = || Overview::ask(&testbed.contact, &testbed.cluster);
     let (before, keys) = (survey()?, Keys::new(kairos_host::random_id(), testbed)?);
     let mut seen = Observations::new(testbed.setting(&auditor));

@@ -13,7 +13,7 @@ use kairos_sim::history::{History, Op, Outcome, Transaction, lists};
 use rand::Rng;
 
 use super::keys::Keys;
-use super::{PATIENCE, Plan};
+use super::plan::{Plan, STALL_TIMEOUT};
 
 const THREADS_PER_CLIENT: u32 = 2;
 const LISTS_IN_USE: u64 = 16;
@@ -104,8 +104,10 @@ impl<'a> Load<'a> {
     pub fn await_writes(&self, count: u64) -> Result<(), String> {
         let (goal, start) = (self.writes.load(Relaxed) + count, Instant::now());
         while self.writes.load(Relaxed) < goal {
-            if start.elapsed() > PATIENCE {
-                return Err(format!("{count} writes did not commit in {PATIENCE:?}"));
+            if start.elapsed() > STALL_TIMEOUT {
+                return Err(format!(
+                    "{count} writes did not commit in {STALL_TIMEOUT:?}"
+                ));
             }
             thread::sleep(Duration::from_millis(1));
         }
@@ -264,8 +266,14 @@ impl<'a> Load<'a> {
                 let mut record = loop {
                     match self.transact(client, u32::MAX, batch) {
                         record if record.outcome == Outcome::Committed => break record,
-                        _ if start.elapsed() < PATIENCE => thread::sleep(Duration::from_millis(5)),
-                        _ => return Err(format!("the final read did not commit in {PATIENCE:?}")),
+                        _ if start.elapsed() < STALL_TIMEOUT => {
+                            thread::sleep(Duration::from_millis(5))
+                        }
+                        _ => {
+                            return Err(format!(
+                                "the final read did not commit in {STALL_TIMEOUT:?}"
+                            ));
+                        }
                     }
                 };
                 // With no writer left, a validated read sees every commit, whatever the clocks do.

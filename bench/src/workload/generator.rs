@@ -3,8 +3,8 @@
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
+use super::settings::{Mix, Workload, renumber};
 use super::zipf::Zipf;
-use super::{Mix, Workload, renumber};
 use crate::Result;
 
 /// After this many draws of keys that it has already, a transaction takes the next free rank.

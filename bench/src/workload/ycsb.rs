@@ -6,7 +6,7 @@ use std::path::Path;
 use kairos_cluster::{text, units};
 
 use super::properties::{self, Fault, Property};
-use super::{Mix, Workload};
+use super::settings::{Mix, Workload};
 use crate::{Error, Result};
 
 /// YCSB's fixed exponent.

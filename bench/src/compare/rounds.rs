@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use indicatif::ProgressBar;
 
-use super::{Choice, Plan, Round, Side};
+use super::plan::Plan;
+use super::report::{Choice, Round, Side};
 use crate::control::progress;
 use crate::runner::Tally;
 use crate::workload::Mix;
@@ -14,7 +15,7 @@ use crate::{Error, Result};
 const FINALISTS: usize = 4;
 
 /// A store under load.
-pub(super) trait Contender {
+pub(super) trait Store {
     fn run(&mut self, choice: &Choice, mix: Mix, duration: Duration) -> Result<Tally>;
 }
 
@@ -25,8 +26,8 @@ pub(super) fn median(figures: impl Iterator<Item = f64>) -> f64 {
 }
 
 /// A store with its best settings, and its rounds so far.
-pub(super) struct Entrant<'a> {
-    store: &'a mut dyn Contender,
+pub(super) struct TunedStore<'a> {
+    store: &'a mut dyn Store,
     plan: &'a Plan,
     search: Vec<(Choice, f64)>,
     pub best: Choice,
@@ -34,12 +35,8 @@ pub(super) struct Entrant<'a> {
     rounds: Vec<Round>,
 }
 
-impl<'a> Entrant<'a> {
-    pub fn tune(
-        store: &'a mut dyn Contender,
-        choices: Vec<Choice>,
-        plan: &'a Plan,
-    ) -> Result<Self> {
+impl<'a> TunedStore<'a> {
+    pub fn tune(store: &'a mut dyn Store, choices: Vec<Choice>, plan: &'a Plan) -> Result<Self> {
         let (mix, duration) = (plan.workload.mix, plan.duration);
         let bar = progress("searching", (choices.len() + 4 * FINALISTS) as u64);
         store.run(&choices[choices.len() / 2], mix, duration / 2)?;
@@ -76,7 +73,7 @@ impl<'a> Entrant<'a> {
         })
     }
 
-    pub fn play_round(&mut self) -> Result<()> {
+    pub fn run_round(&mut self) -> Result<()> {
         let (mix, duration) = (self.plan.workload.mix, self.plan.duration);
         self.store.run(&self.best, mix, duration / 6)?;
         let tally = self.store.run(&self.best, mix, duration)?;
@@ -108,7 +105,7 @@ impl<'a> Entrant<'a> {
 }
 
 /// The median and the 99th percentile of read-only transactions.
-fn latency(store: &mut dyn Contender, choice: &Choice, duration: Duration) -> Result<(f64, f64)> {
+fn latency(store: &mut dyn Store, choice: &Choice, duration: Duration) -> Result<(f64, f64)> {
     let tally = store.run(choice, Mix::read_only(1.0), duration)?;
     let summary = tally.read_only.summary();
     let none = || Error::Failed("no read-only transaction committed; raise --duration".into());

@@ -1,0 +1,28 @@
+//! The settings of a comparison.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use kairos_client::Builder;
+use kairos_cluster::FabricChoice;
+
+use crate::workload::Workload;
+
+/// One comparison.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    /// The `kairos` program.
+    pub program: PathBuf,
+    /// The keys and the transactions.
+    pub workload: Workload,
+    /// Kairos's fabric. Against shared memory the peer may use its Unix socket too.
+    pub fabric: FabricChoice,
+    /// The settings of Kairos's client.
+    pub builder: Builder,
+    /// How long each side's throughput is measured in a round. Every other time follows from it.
+    pub duration: Duration,
+    /// Rounds.
+    pub rounds: usize,
+    /// Decides the transactions.
+    pub seed: u64,
+}
