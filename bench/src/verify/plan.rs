@@ -21,7 +21,8 @@ pub struct Plan<'a> {
     pub rounds: u32,
     /// How many client processes to kill, after the rest.
     pub client_kills: u32,
-    /// Makes a process that runs [`write_until_killed`] on this cluster with this number.
+    /// Makes a process that runs [`write_until_killed`](super::write_until_killed) on this cluster
+    /// with this number.
     pub writer: &'a dyn Fn(u64) -> Command,
 }
 
