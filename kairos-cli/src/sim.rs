@@ -40,6 +40,7 @@ struct Summary<'a> {
     violations: usize,
     details: &'a [String],
     counts: &'a BTreeMap<&'static str, u64>,
+    branches: &'a BTreeMap<&'static str, u64>,
 }
 
 /// Runs the seeds on all cores. The report does not depend on which core ran which.
@@ -84,9 +85,15 @@ pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
         violations,
         details,
         counts: &report.counts,
+        branches: &report.branches,
     };
     context.print(&summary, || {
         let mut lines = details.to_vec();
+        let unreached = report.branches.iter().filter(|&(_, &count)| count == 0);
+        let unreached = Vec::from_iter(unreached.map(|(&name, _)| name));
+        if runs > 1 && !unreached.is_empty() {
+            lines.push(format!("No run reached: {}", unreached.join(", ")));
+        }
         lines.push(format!(
             "{runs} simulated runs, {commits} commits, {violations} violations"
         ));

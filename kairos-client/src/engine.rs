@@ -281,9 +281,9 @@ impl Engine {
             Failure::Unavailable(Awaited::Validator(id)) => Error::Unavailable(format!(
                 "validator {id} is unavailable: it needs a node to run on ({}), and a majority of \
                  the replicas of shard {} ({})",
-                self.describe(layout.candidates(id)),
-                layout.grantor(id),
-                shard(layout.grantor(id))
+                self.describe(layout.validator_sites(id)),
+                layout.metadata_shard(id),
+                shard(layout.metadata_shard(id))
             )),
             Failure::Unavailable(Awaited::Timestamp) => Error::Unavailable(
                 "no commit timestamp was accepted in time; check the load, and the clocks with \

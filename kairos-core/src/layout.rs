@@ -1,7 +1,6 @@
 //! Where keys and roles live. Every member of a cluster derives the same layout.
 
-use xxhash_rust::xxh3::xxh3_64_with_seed;
-
+use crate::hash::hash_with_seed;
 use crate::limits::{REPLICAS_MAX, SHARDS_MAX};
 use crate::types::{Epoch, KeyHash, ShardId, SiteId, ValidatorId};
 
@@ -29,7 +28,7 @@ pub struct Layout {
     sites: Vec<(usize, u16)>,
     replicas: Vec<Vec<SiteId>>,
     /// Empty when validation is at the primaries.
-    candidates: Vec<Vec<SiteId>>,
+    validator_sites: Vec<Vec<SiteId>>,
 }
 
 impl Layout {
@@ -88,7 +87,7 @@ impl Layout {
         Ok(Self {
             incarnation,
             replicas: place(shards, replicas.into(), &storing, true),
-            candidates: place(validators, validating.len(), &validating, false),
+            validator_sites: place(validators, validating.len(), &validating, false),
             sites,
         })
     }
@@ -123,7 +122,7 @@ impl Layout {
         let count = if self.validates_at_primaries() {
             self.replicas.len()
         } else {
-            self.candidates.len()
+            self.validator_sites.len()
         };
         (0..count as u16).map(ValidatorId)
     }
@@ -148,6 +147,11 @@ impl Layout {
         &self.replicas[usize::from(shard.0)]
     }
 
+    /// Whether `site` holds a replica of any shard.
+    pub(crate) fn stores(&self, site: SiteId) -> bool {
+        self.replicas.iter().any(|sites| sites.contains(&site))
+    }
+
     /// The primary of `shard` in `epoch`. Replicas own the epochs in turn, so no two of them
     /// can ever lead the same one.
     pub fn primary(&self, shard: ShardId, epoch: Epoch) -> SiteId {
@@ -157,26 +161,26 @@ impl Layout {
 
     /// Whether each shard's primary validates that shard's keys.
     pub fn validates_at_primaries(&self) -> bool {
-        self.candidates.is_empty()
+        self.validator_sites.is_empty()
     }
 
     /// The sites that may run a validator, in order of preference.
-    pub fn candidates(&self, validator: ValidatorId) -> &[SiteId] {
-        match self.candidates.get(usize::from(validator.0)) {
-            Some(candidates) => candidates,
-            None => self.replicas(self.grantor(validator)),
+    pub fn validator_sites(&self, validator: ValidatorId) -> &[SiteId] {
+        match self.validator_sites.get(usize::from(validator.0)) {
+            Some(validator_sites) => validator_sites,
+            None => self.replicas(self.metadata_shard(validator)),
         }
     }
 
     /// The shard whose log holds a validator's grant: one that stores some of the same keys.
-    pub fn grantor(&self, validator: ValidatorId) -> ShardId {
+    pub fn metadata_shard(&self, validator: ValidatorId) -> ShardId {
         let scaled = usize::from(validator.0) * self.replicas.len() / self.validators().len();
         ShardId(scaled as u16)
     }
 }
 
 pub(crate) fn hash_key(seed: u64, key: &[u8]) -> KeyHash {
-    KeyHash(xxh3_64_with_seed(key, seed))
+    KeyHash(hash_with_seed(key, seed))
 }
 
 /// Which of `replicas` replicas leads `epoch`.
@@ -242,7 +246,7 @@ mod tests {
         let layout = Layout::new(1, &nodes(3, 1), 3, 3, 3).unwrap();
         for id in 0..3 {
             assert_eq!(layout.primary(ShardId(id), Epoch(1)), SiteId(id));
-            assert_eq!(layout.candidates(ValidatorId(id))[0], SiteId(id));
+            assert_eq!(layout.validator_sites(ValidatorId(id))[0], SiteId(id));
         }
     }
 

@@ -7,6 +7,9 @@
 #![forbid(unsafe_code)]
 
 pub mod client;
+pub mod coverage;
+mod env;
+mod hash;
 pub mod journal;
 pub mod layout;
 pub mod lease;

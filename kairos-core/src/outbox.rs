@@ -1,7 +1,7 @@
 //! Encoded messages that wait for the host to send them.
 
 use crate::types::{ClientId, SiteId};
-use crate::wire::encode;
+use crate::wire::{BUFFER_KEEP_BYTES, encode};
 
 /// The other end of a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -22,9 +22,6 @@ pub struct Outgoing<'a> {
     /// The encoded message.
     pub bytes: &'a [u8],
 }
-
-/// Buffers beyond this size are given back once a burst has passed.
-pub(crate) const BUFFER_KEEP_BYTES: usize = 4 << 20;
 
 /// A queue of messages in one reused buffer.
 #[derive(Debug, Default)]

@@ -1,32 +1,12 @@
 //! Who holds each role now, as far as one member has heard.
 //!
-//! Routes are hints, spread by heartbeats. A stale one costs a retry, never safety.
-
-use serde::{Deserialize, Serialize};
+//! Routes are hints, spread by heartbeats. A stale one costs a retry, never safety. Since they
+//! only rise, they tell only of what a log has committed. An epoch that was merely claimed can be
+//! forgotten by every site, and whoever had heard of it would wait for its primary forever.
 
 use crate::layout::Layout;
 use crate::types::{Epoch, ShardId, SiteId, ValidatorId};
-use crate::wire::{Item, List, ListBuffer};
-
-/// The site that runs a validator.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Holder {
-    /// How many times the validator has been taken over.
-    pub generation: u64,
-    /// Where it runs.
-    pub site: SiteId,
-}
-
-/// One piece of news about a role.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Route {
-    /// A shard has reached this epoch.
-    Shard(ShardId, Epoch),
-    /// A validator runs here.
-    Validator(ValidatorId, Holder),
-}
-
-impl Item<'_> for Route {}
+use crate::wire::{Holder, List, ListBuffer, Route};
 
 /// The newest news about every role.
 #[derive(Debug)]
@@ -41,8 +21,8 @@ impl Routes {
     /// The routes of a new cluster.
     pub fn new(layout: &Layout) -> Self {
         let first = |validator| Holder {
-            generation: 0,
-            site: layout.candidates(validator)[0],
+            term: 0,
+            site: layout.validator_sites(validator)[0],
         };
         Self {
             epochs: vec![Epoch(1); layout.shards().len()],
@@ -64,7 +44,7 @@ impl Routes {
     /// The site to which a validator's requests go.
     pub fn validator(&self, layout: &Layout, validator: ValidatorId) -> SiteId {
         if layout.validates_at_primaries() {
-            self.primary(layout, layout.grantor(validator))
+            self.primary(layout, layout.metadata_shard(validator))
         } else {
             self.holder(validator).site
         }
@@ -83,8 +63,8 @@ impl Routes {
             },
             Route::Validator(id, holder) => match self.holders.get_mut(usize::from(id.0)) {
                 Some(known)
-                    if known.generation < holder.generation
-                        && layout.candidates(id).contains(&holder.site) =>
+                    if known.term < holder.term
+                        && layout.validator_sites(id).contains(&holder.site) =>
                 {
                     *known = holder;
                 }
@@ -95,7 +75,7 @@ impl Routes {
             .filter(|(_, epoch)| epoch.0 > 1)
             .map(|(shard, &epoch)| Route::Shard(shard, epoch));
         let validators = (layout.validators().zip(&self.holders))
-            .filter(|(_, holder)| holder.generation > 0)
+            .filter(|(_, holder)| holder.term > 0)
             .map(|(id, &holder)| Route::Validator(id, holder));
         self.encoded.fill(shards.chain(validators));
         true

@@ -22,6 +22,12 @@ pub enum Rule {
     CommitWait,
     /// An entry is committed only once a majority holds it.
     Quorum,
+    /// A backup whose log reaches a snapshot's base keeps its data.
+    BackupKeepsCommits,
+    /// A promise counts only once the same life of its replica has repeated it.
+    PromisesConfirmed,
+    /// A client that finds every node restarted trusts nothing that it read before.
+    ClientStartsAfresh,
 }
 
 #[cfg(not(feature = "sabotage"))]

@@ -197,11 +197,6 @@ impl Now {
     }
 }
 
-/// Spreads the bits of `value` over the whole word.
-pub(crate) fn scramble(value: u64) -> u64 {
-    xxhash_rust::xxh3::xxh3_64(&value.to_le_bytes())
-}
-
 /// Starts loading a cache line, so that the misses of several keys overlap.
 #[inline]
 pub(crate) fn prefetch<T>(address: *const T) {

@@ -1,5 +1,10 @@
 //! Optimistic validation of one partition of the keys.
 //!
+//! The serial order is the order of timestamps, and a validator keeps two facts true of it. A read
+//! passes only if no write is dated after the time to which it is known to be fresh. A write passes
+//! only if it is dated after every read and write of its key that has passed. So nothing can ever
+//! come between the version that a transaction read and its own timestamp.
+//!
 //! A validator knows keys only by their hashes and remembers them in a fixed table. Whatever it
 //! confuses or forgets makes `last_write` and `last_read` look later than they are, which can
 //! refuse a sound transaction but never pass an unsound one.
@@ -9,7 +14,7 @@ use nohash_hasher::IntMap;
 use crate::limits::PATIENCE_NS;
 use crate::rules::{Rule, enforced};
 use crate::types::{KeyHash, Timestamp, TxnId, prefetch};
-use crate::wire::{Doubt, List, ListBuffer, Read, Validate, Verdict};
+use crate::wire::{List, ListBuffer, Read, ReadConflict, Validate, Verdict};
 
 const WAYS: usize = 7;
 const PREPARED_MAX: usize = 1 << 20;
@@ -19,7 +24,7 @@ const PREPARED_MAX: usize = 1 << 20;
 #[repr(align(128))]
 struct Set {
     /// Stands in for the last write of every key that the set has forgotten.
-    floor: Timestamp,
+    last_evicted: Timestamp,
     /// Shared by all the set's keys.
     last_read: Timestamp,
     writes: [LastWrite; WAYS],
@@ -74,7 +79,7 @@ impl Validator {
         let set = &self.sets[self.set_of(hash)];
         let forgotten = LastWrite {
             key: 0,
-            ts: set.floor.max(self.floor),
+            ts: set.last_evicted.max(self.floor),
         };
         *set.writes
             .iter()
@@ -82,14 +87,14 @@ impl Validator {
             .unwrap_or(&forgotten)
     }
 
-    fn doubt(&self, Read { hash, fresh }: Read) -> Option<Doubt> {
+    fn read_conflict(&self, Read { hash, fresh }: Read) -> Option<ReadConflict> {
         let last = self.last_write(hash);
         if last.ts > fresh && last.is_certain() {
-            Some(Doubt::Stale(hash))
+            Some(ReadConflict::Stale(hash))
         } else if self.prepared.get(&hash).is_some_and(|txn| txn.ts > fresh) {
-            Some(Doubt::Contended(hash))
+            Some(ReadConflict::Contended(hash))
         } else {
-            (last.ts > fresh).then_some(Doubt::Unproven(hash, last.ts))
+            (last.ts > fresh).then_some(ReadConflict::Unproven(hash, last.ts))
         }
     }
 
@@ -108,19 +113,28 @@ impl Validator {
             prefetch(set);
             prefetch(&set.writes[WAYS - 1]);
         }
-        let doubts = out.fill(request.reads.iter().filter_map(|read| self.doubt(read)));
+        let conflicts = out.fill(
+            request
+                .reads
+                .iter()
+                .filter_map(|read| self.read_conflict(read)),
+        );
         let above = request
             .writes
             .iter()
             .map(|hash| self.write_bound(hash))
             .max();
-        if !doubts.is_empty() || above.is_some_and(|above| above >= ts) {
+        if !conflicts.is_empty() || above.is_some_and(|above| above >= ts) {
             let above = above.unwrap_or_default();
-            return Verdict::Refused { doubts, above };
+            return Verdict::Refused { conflicts, above };
         }
         if above.is_some() && self.prepared.len() >= PREPARED_MAX {
             return Verdict::Unavailable;
         }
+        assert!(
+            above.is_none() || ts > self.floor,
+            "a write passed under the floor"
+        );
         for read in request.reads.iter() {
             let set = self.set_of(read.hash);
             let last_read = &mut self.sets[set].last_read;
@@ -130,6 +144,8 @@ impl Validator {
         }
         for hash in request.writes.iter() {
             if let Some(earlier) = self.prepared.insert(hash, request.txn) {
+                // Equal only if two keys of this attempt share a hash.
+                assert!(earlier.ts <= ts, "a key's writes passed out of order");
                 self.give_up_on(hash, earlier);
             }
         }
@@ -176,7 +192,7 @@ impl Validator {
             .min_by_key(|write| (!write.is_of(hash), write.ts))
             .expect("a set has ways");
         if !way.is_of(hash) {
-            set.floor = set.floor.max(way.ts);
+            set.last_evicted = set.last_evicted.max(way.ts);
         } else if way.ts > ts {
             return;
         }
@@ -198,13 +214,13 @@ mod tests {
         }
     }
 
-    /// `Err` holds the doubts, which are none when only a write was refused.
+    /// `Err` holds the read conflicts, which are none when only a write was refused.
     fn judge(
         validator: &mut Validator,
         ts: u64,
         reads: &[(u64, u64)],
         writes: &[u64],
-    ) -> Result<(), Vec<Doubt>> {
+    ) -> Result<(), Vec<ReadConflict>> {
         let [mut a, mut b, mut out] = [(); 3].map(|()| ListBuffer::default());
         let request = Validate {
             validator: ValidatorId(0),
@@ -218,7 +234,7 @@ mod tests {
         };
         match validator.validate(&request, &mut out) {
             Verdict::Valid => Ok(()),
-            Verdict::Refused { doubts, .. } => Err(doubts.iter().collect()),
+            Verdict::Refused { conflicts, .. } => Err(conflicts.iter().collect()),
             other => panic!("{other:?}"),
         }
     }
@@ -235,8 +251,8 @@ mod tests {
     fn a_prepared_write_blocks_older_reads_until_it_aborts() {
         let validator = &mut Validator::new(64, Timestamp(0));
         judge(validator, 10, &[], &[2]).unwrap();
-        let doubts = judge(validator, 11, &[(2, 5)], &[]);
-        assert_eq!(doubts, Err(vec![Doubt::Contended(KeyHash(2))]));
+        let conflicts = judge(validator, 11, &[(2, 5)], &[]);
+        assert_eq!(conflicts, Err(vec![ReadConflict::Contended(KeyHash(2))]));
         release(validator, 10, 2, false);
         assert_eq!(judge(validator, 12, &[(2, 5)], &[]), Ok(()));
     }
@@ -249,9 +265,9 @@ mod tests {
             release(validator, key * 10, key * 2, true);
         }
         assert_eq!(judge(validator, 9, &[], &[2]), Err(vec![]));
-        let doubts = judge(validator, 100, &[(2, 9), (4, 19)], &[]).unwrap_err();
-        let forgotten = Doubt::Unproven(KeyHash(2), Timestamp(10));
-        assert_eq!(doubts, [forgotten, Doubt::Stale(KeyHash(4))]);
+        let conflicts = judge(validator, 100, &[(2, 9), (4, 19)], &[]).unwrap_err();
+        let forgotten = ReadConflict::Unproven(KeyHash(2), Timestamp(10));
+        assert_eq!(conflicts, [forgotten, ReadConflict::Stale(KeyHash(4))]);
         assert_eq!(judge(validator, 100, &[(2, 10), (4, 20)], &[]), Ok(()));
     }
 
@@ -261,10 +277,10 @@ mod tests {
         judge(validator, 10, &[], &[2]).unwrap();
         judge(validator, 20, &[], &[2]).unwrap();
         release(validator, 20, 2, false);
-        let doubts = judge(validator, 30, &[(2, 5)], &[]);
+        let conflicts = judge(validator, 30, &[(2, 5)], &[]);
         assert_eq!(
-            doubts,
-            Err(vec![Doubt::Unproven(KeyHash(2), Timestamp(10))])
+            conflicts,
+            Err(vec![ReadConflict::Unproven(KeyHash(2), Timestamp(10))])
         );
     }
 }

@@ -51,7 +51,7 @@ impl Closer {
         }
     }
 
-    /// Notes that a write dated `ts` arrived at `time`, and leaves room for others as slow.
+    /// Notes that a write dated `ts` arrived at `time`, and leaves space for others as slow.
     /// One later than the longest lag comes from a wild clock, and earns nothing.
     pub fn note_arrival(&mut self, ts: Timestamp, time: Timestamp) {
         let delay_ns = time.since(ts);

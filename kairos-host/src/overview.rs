@@ -231,7 +231,7 @@ impl ShardOverview {
         // The primary may not know yet that a backup has restarted, and is empty.
         let is_whole = |site| {
             held.iter()
-                .any(|&(at, replica)| at == site && replica.whole)
+                .any(|&(at, replica)| at == site && replica.caught_up)
         };
         let backups = (primary.iter().flat_map(|primary| &primary.backups))
             .filter(|backup| is_whole(backup.site));

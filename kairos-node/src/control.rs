@@ -1,4 +1,4 @@
-//! The thread that puts the workers' requests to the registry.
+//! The thread that puts the workers' claims to the registry.
 //!
 //! A call can block for seconds, which a worker cannot afford. A call that fails is answered too,
 //! so that the replica which asked can try again.
@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use crossbeam_channel::Receiver;
 use kairos_control::{Claim, Registry};
-use kairos_core::server::{Control, ControlAnswer};
+use kairos_core::server::{ClaimAnswer, EpochClaim};
 use kairos_core::types::{Epoch, SiteId};
 
 use crate::Result;
@@ -21,7 +21,7 @@ pub(crate) fn start(
     context: &Arc<Context>,
     supervisor: &Arc<Supervisor>,
     member: &Arc<Member>,
-    requests: Receiver<(SiteId, Control)>,
+    requests: Receiver<(SiteId, EpochClaim)>,
 ) -> Result<()> {
     let Some(registry) = Registry::open(&context.cluster.control, member.genesis.incarnation)
     else {
@@ -39,7 +39,7 @@ pub(crate) fn start(
             }
             healthy = answer.is_ok();
             if let Some(worker) = member.worker(site) {
-                let answer = answer.unwrap_or(ControlAnswer::Failed);
+                let answer = answer.unwrap_or(ClaimAnswer::Failed);
                 worker.mailbox.send(Mail::Registry(request, answer));
             }
         }
@@ -48,14 +48,10 @@ pub(crate) fn start(
     supervisor.spawn("control", serve).map(drop)
 }
 
-fn ask(registry: &Registry, node: &str, request: Control) -> kairos_control::Result<ControlAnswer> {
-    Ok(match request {
-        Control::Read(shard) => ControlAnswer::Stored(Epoch(registry.epoch(shard.0)?)),
-        Control::Claim { shard, seen, epoch } => {
-            match registry.claim(shard.0, seen.0, epoch.0, node)? {
-                Claim::Won => ControlAnswer::Won,
-                Claim::Lost { epoch } => ControlAnswer::Stored(Epoch(epoch)),
-            }
-        }
+fn ask(registry: &Registry, node: &str, claim: EpochClaim) -> kairos_control::Result<ClaimAnswer> {
+    let EpochClaim { shard, seen, epoch } = claim;
+    Ok(match registry.claim(shard.0, seen.0, epoch.0, node)? {
+        Claim::Won => ClaimAnswer::Won,
+        Claim::Lost { epoch } => ClaimAnswer::Lost(Epoch(epoch)),
     })
 }

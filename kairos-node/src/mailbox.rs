@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam_channel::{Receiver, Sender};
 use kairos_core::journal::Batch;
-use kairos_core::server::{Control, ControlAnswer, Cursor, Scan};
+use kairos_core::server::{ClaimAnswer, Cursor, EpochClaim, Scan};
 use kairos_core::types::Timestamp;
 use kairos_host::WorkerStatus;
 use kairos_rdma::{Link, Sleeper};
@@ -14,7 +14,7 @@ use crate::peers::Remote;
 
 pub(crate) enum Mail {
     Link(Link, Remote),
-    Registry(Control, ControlAnswer),
+    Registry(EpochClaim, ClaimAnswer),
     Status(Sender<WorkerStatus>),
     /// A batch that is on disk.
     Synced(Batch),

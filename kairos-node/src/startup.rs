@@ -44,7 +44,7 @@ struct WorkerResources {
 /// Workers that are ready to run, and the queues of the threads that they share.
 pub(crate) struct Threads {
     workers: Vec<Worker>,
-    registry_requests: Receiver<(SiteId, server::Control)>,
+    registry_requests: Receiver<(SiteId, server::EpochClaim)>,
     dial_requests: Vec<Receiver<DialRequest>>,
 }
 

@@ -17,7 +17,7 @@ use std::time::Duration;
 use crossbeam_channel::Sender;
 use kairos_core::layout::Layout;
 use kairos_core::outbox::Peer;
-use kairos_core::server::{Control, Cursor, Notice, Page, Scan, Server};
+use kairos_core::server::{Cursor, EpochClaim, Notice, Page, Scan, Server};
 use kairos_core::types::{SECOND, SiteId};
 use kairos_core::wire::{ListBuffer, encode};
 use kairos_host::{Ops, WorkerStatus};
@@ -36,7 +36,7 @@ const SILENT_TICKS_MAX: u32 = 4;
 
 /// The threads that do a worker's blocking work.
 pub(crate) struct Helpers {
-    pub registry: Sender<(SiteId, Control)>,
+    pub registry: Sender<(SiteId, EpochClaim)>,
     pub dialers: Dialers,
     pub disks: Disks,
     pub huge_pages: HugePages,
@@ -131,7 +131,7 @@ impl Worker {
         for _ in 0..self.inbox.receiver.len() {
             match self.inbox.receiver.try_recv() {
                 Ok(Mail::Link(link, remote)) => self.open(link, remote),
-                Ok(Mail::Registry(request, answer)) => self.server.handle_control(request, answer),
+                Ok(Mail::Registry(request, answer)) => self.server.handle_claim(request, answer),
                 Ok(Mail::Status(answer)) => drop(answer.send(self.status())),
                 Ok(Mail::Synced(batch)) => self.helpers.disks.receive(&mut self.server, batch),
                 Ok(Mail::Scan(scan, pages, answer)) => _ = answer.send(self.scan(scan, pages)),
@@ -176,7 +176,7 @@ impl Worker {
         });
         self.links.flush();
         self.helpers.disks.send(&mut self.server);
-        while let Some(request) = self.server.poll_control() {
+        while let Some(request) = self.server.poll_claim() {
             let _ = self.helpers.registry.send((self.site, request));
         }
         while let Some(notice) = self.server.poll_notice() {

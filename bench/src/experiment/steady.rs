@@ -75,7 +75,7 @@ pub(super) fn preload(world: &mut World, trial: &Trial, commits_per_s: f64, rng:
         }
         let (layout, hash) = (world.layout(), world.layout().hash(&key));
         let primary = layout.primary(layout.shard_of(hash), Epoch(1));
-        let validator = layout.candidates(layout.validator_of(hash))[0];
+        let validator = layout.validator_sites(layout.validator_of(hash))[0];
         for site in std::iter::once(primary).chain((validator != primary).then_some(validator)) {
             (world.server_mut(site)).preload(&key, latest, write_gap_ns, &sharers);
         }

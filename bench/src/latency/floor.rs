@@ -117,7 +117,7 @@ pub(super) fn measure(testbed: &Testbed, sampler: &Sampler, record_bytes: usize)
     let link = contact.dial(&node.address, hello)?;
     contact.options.fabric = Some(link.fabric());
     let (mut wire, mut ping) = (Wire::new(link)?, Vec::new());
-    encode(&Request::Ping { sent_ns: 0 }, &mut ping);
+    encode(&Request::Echo, &mut ping);
     Ok(Floor {
         ping: wire.round_trips(sampler, &ping)?,
         read: (wire.links.can_read(wire.link))

@@ -108,8 +108,8 @@ fn nonsense_costs_its_own_connection_and_another_version_is_named() {
     for (question, reason) in [
         (&b"\xff\x00"[..], "malformed"),
         (
-            br#"{"version":2,"question":"Status"}"#,
-            "version 1 and the dialer version 2",
+            br#"{"version":1,"question":"Status"}"#,
+            "version 2 and the dialer version 1",
         ),
     ] {
         let refusal =

@@ -5,7 +5,7 @@ use super::*;
 fn is_whole(setup: &Setup, node: usize) -> bool {
     let workers = setup.local.node(node).unwrap().status().workers;
     let mut shards = workers.iter().flat_map(|worker| &worker.server.shards);
-    !workers.is_empty() && shards.all(|shard| shard.whole)
+    !workers.is_empty() && shards.all(|shard| shard.caught_up)
 }
 
 #[test]

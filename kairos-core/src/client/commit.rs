@@ -1,20 +1,28 @@
 //! Committing: validate and stage, decide at the home, then tell the others.
 //!
+//! This is two-phase commit, with the client as its coordinator and the decision in the home
+//! shard's log. The client may die at any point, so nothing that it has yet to do can matter:
+//! before its decide is logged the attempt can be aborted by anyone who asks the home, and after
+//! that every participant can learn of the commit there.
+//!
 //! An attempt that fails for any reason but a changed read is made again with a new timestamp,
 //! without troubling the application. Once a decide has been sent, only the home can end it.
 
 use super::txn::{Attempt, Fetch, Key, Observed, Phase};
 use super::{Awaited, Commit, Coordinator, Failure, Handle};
+use crate::coverage::Branch;
 use crate::layout::Layout;
 use crate::limits::LEAD_MAX_NS;
 use crate::rules::{Rule, enforced};
 use crate::types::{IdSet, MICROSECOND, ShardId, Timestamp, TxnId, ValidatorId};
-use crate::wire::{Answer, Doubt, Read, Request, Resolve, Validate, Verdict, Write};
+use crate::wire::{
+    Answer, Read, ReadConflict, Request, Resolve, TimeSample, Validate, Verdict, Write,
+};
 
 const MARGIN_MIN_NS: u64 = 2 * MICROSECOND;
 const MARGIN_MAX_NS: u64 = LEAD_MAX_NS / 2;
-/// An attempt's number holds its transaction's slot in this many low bits.
-const SLOT_BITS: u32 = 22;
+/// An attempt's number holds its transaction's index in this many low bits.
+const INDEX_BITS: u32 = 22;
 
 fn writes_to<'a>(
     layout: &Layout,
@@ -30,20 +38,20 @@ fn writes_to<'a>(
 
 impl Coordinator {
     /// Starts the step that commits.
-    pub fn commit(&mut self, Handle(slot): Handle) {
-        if !self.start_step(slot) {
+    pub fn commit(&mut self, Handle(index): Handle) {
+        if !self.start_step(index) {
             return;
         }
-        let txn = &mut self.txns[slot];
+        let txn = &mut self.txns[index];
         txn.keys.iter_mut().for_each(|key| key.fetch = Fetch::Idle);
-        match self.local_instant(slot) {
+        match self.local_instant(index) {
             Some(ts) => {
-                self.txns[slot].commit = Commit { ts, strict: false };
+                self.txns[index].commit = Commit { ts, strict: false };
                 self.stats.local_commits += 1;
                 self.stats.commits += 1;
-                self.finish(slot, None);
+                self.finish(index, None);
             }
-            None => self.start_attempt(slot),
+            None => self.start_attempt(index),
         }
     }
 
@@ -57,11 +65,13 @@ impl Coordinator {
     }
 
     /// An instant, recent enough, at which all the reads of a read-only transaction held.
-    fn local_instant(&self, slot: usize) -> Option<Timestamp> {
-        let txn = &self.txns[slot];
-        let staleness_ns = txn.staleness_ns.filter(|_| self.clock.is_own(self.now))?;
-        let mut from =
-            (self.now.time + self.now.error_ns.unwrap_or(0) - staleness_ns).max(self.wrote);
+    fn local_instant(&self, index: usize) -> Option<Timestamp> {
+        let txn = &self.txns[index];
+        let staleness_ns = txn.staleness_ns;
+        let staleness_ns =
+            staleness_ns.filter(|_| self.clock.is_own(self.now) && !txn.has_doubtful_reads)?;
+        let mut from = (self.now.time + self.now.error_ns.unwrap_or(0) - staleness_ns)
+            .max(self.own_writes.latest);
         let mut until = None;
         for key in &txn.keys {
             let read = key
@@ -74,8 +84,8 @@ impl Coordinator {
         until.filter(|&until| from <= until)
     }
 
-    fn choose_timestamp(&self, slot: usize) -> Timestamp {
-        let txn = &self.txns[slot];
+    fn choose_timestamp(&self, index: usize) -> Timestamp {
+        let txn = &self.txns[index];
         let freshest = txn
             .reads()
             .map(|(_, read)| read.fresh)
@@ -92,19 +102,22 @@ impl Coordinator {
         if enforced(Rule::TimestampAboveReads) {
             ts = ts.max(freshest + 1);
         }
-        ts.max(self.wrote + 1).max(txn.above + 1) + txn.margin_ns
+        ts.max(self.own_writes.dated_after + 1).max(txn.above + 1) + txn.margin_ns
     }
 
-    pub(super) fn start_attempt(&mut self, slot: usize) {
+    pub(super) fn start_attempt(&mut self, index: usize) {
+        if self.txns[index].has_doubtful_reads {
+            return self.finish(index, Some(Failure::Conflict));
+        }
         let now_ns = self.now.monotonic_ns;
         self.attempts += 1;
         let id = TxnId {
-            ts: self.choose_timestamp(slot),
+            ts: self.choose_timestamp(index),
             client: self.config.identity,
-            attempt: self.attempts << SLOT_BITS | slot as u64,
+            attempt: self.attempts << INDEX_BITS | index as u64,
         };
-        self.enter(slot, Phase::Preparing);
-        let (txn, layout) = (&mut self.txns[slot], &self.sites.layout);
+        self.enter(index, Phase::Preparing);
+        let (txn, layout) = (&mut self.txns[index], &self.sites.layout);
         let mut attempt = Attempt {
             id,
             sent_ns: now_ns,
@@ -128,7 +141,7 @@ impl Coordinator {
                 retry,
                 ..Attempt::default()
             };
-            return self.pause_attempts(slot);
+            return self.pause_attempts(index);
         }
         attempt.staging = attempt.participants;
         txn.attempt = attempt;
@@ -160,17 +173,17 @@ impl Coordinator {
             };
             self.sites.send(now_ns, self.sites.primary(shard), &request);
         }
-        self.continue_preparing(slot);
+        self.continue_preparing(index);
     }
 
     /// The transaction whose current attempt this is.
     fn attempting(&self, attempt: u64) -> Option<(usize, Phase)> {
-        let slot = (attempt % (1 << SLOT_BITS)) as usize;
+        let index = (attempt % (1 << INDEX_BITS)) as usize;
         let txn = self
             .txns
-            .get(slot)
+            .get(index)
             .filter(|txn| txn.attempt.id.attempt == attempt)?;
-        Some((slot, txn.phase))
+        Some((index, txn.phase))
     }
 
     pub(super) fn handle_verdict(
@@ -179,10 +192,10 @@ impl Coordinator {
         attempt: u64,
         verdict: Verdict,
     ) {
-        let Some((slot, Phase::Preparing)) = self.attempting(attempt) else {
+        let Some((index, Phase::Preparing)) = self.attempting(attempt) else {
             return;
         };
-        let txn = &mut self.txns[slot];
+        let txn = &mut self.txns[index];
         if !txn.attempt.validating.remove(validator.0) {
             return;
         }
@@ -193,27 +206,34 @@ impl Coordinator {
         }
         match verdict {
             Verdict::Valid => {}
-            Verdict::Refused { doubts, above } => {
+            Verdict::Refused { conflicts, above } => {
                 if above >= txn.attempt.id.ts {
                     txn.above = txn.above.max(above);
                     txn.margin_ns = (2 * txn.margin_ns).clamp(MARGIN_MIN_NS, MARGIN_MAX_NS);
                 }
-                doubts
+                conflicts
                     .iter()
-                    .for_each(|doubt| self.handle_doubt(slot, doubt));
+                    .for_each(|conflict| self.handle_read_conflict(index, conflict));
             }
-            Verdict::Early(time) => self.handle_mistimed(slot, time),
+            Verdict::Early(sample) => {
+                txn.margin_ns = 0;
+                self.own_writes.note_early(sample);
+                self.clock.observe(self.now, sample, txn.attempt.sent_ns);
+            }
             Verdict::Unavailable => txn.attempt.retry = Some(Awaited::Validator(validator)),
         }
-        self.continue_preparing(slot);
+        self.continue_preparing(index);
     }
 
-    fn handle_doubt(&mut self, slot: usize, doubt: Doubt) {
-        let (Doubt::Stale(hash) | Doubt::Contended(hash) | Doubt::Unproven(hash, _)) = doubt;
-        let txn = &mut self.txns[slot];
+    fn handle_read_conflict(&mut self, index: usize, conflict: ReadConflict) {
+        let (ReadConflict::Stale(hash)
+        | ReadConflict::Contended(hash)
+        | ReadConflict::Unproven(hash, _)) = conflict;
+        let txn = &mut self.txns[index];
         for key in txn.keys.iter_mut().filter(|key| key.hash == hash) {
             let Some(read) = &key.read else { continue };
-            if let Doubt::Unproven(_, at_least) = doubt {
+            if let ReadConflict::Unproven(_, at_least) = conflict {
+                self.coverage.reach(Branch::ReadProvenAgain);
                 (key.fetch, key.at_least) = (Fetch::Wanted, at_least);
             } else {
                 self.cache.revoke(hash, key.bytes(&txn.arena), read);
@@ -223,9 +243,9 @@ impl Coordinator {
         }
     }
 
-    /// The attempt came too late or was dated too early, for a server whose time was `time`.
-    fn handle_mistimed(&mut self, slot: usize, time: Timestamp) {
-        let txn = &mut self.txns[slot];
+    /// The attempt came too late or was dated too early, for a shard whose time was `time`.
+    fn handle_mistimed(&mut self, index: usize, time: Timestamp) {
+        let txn = &mut self.txns[index];
         let Attempt { id, sent_ns, .. } = txn.attempt;
         txn.attempt.retry.get_or_insert(Awaited::Timestamp);
         if id.ts > time {
@@ -235,116 +255,144 @@ impl Coordinator {
             let transit_ns = time.since(id.ts).min(self.now.monotonic_ns - sent_ns);
             txn.margin_ns = (txn.margin_ns + transit_ns).min(MARGIN_MAX_NS);
         }
-        self.clock.observe(self.now, time, sent_ns);
+        // The shard may have read its clock before the request was sent.
+        let is_settled = false;
+        (self.clock).observe(self.now, TimeSample { time, is_settled }, sent_ns);
     }
 
     pub(super) fn handle_written(&mut self, shard: ShardId, attempt: u64, answer: Answer) {
-        let Some((slot, phase)) = self.attempting(attempt) else {
+        let Some((index, phase)) = self.attempting(attempt) else {
             return;
         };
-        let attempt = &mut self.txns[slot].attempt;
-        if phase == Phase::Deciding && attempt.home == Some(shard) {
-            return self.handle_decided(slot, shard, answer);
+        let attempt = &mut self.txns[index].attempt;
+        if phase == Phase::Deciding && attempt.home == Some(shard) && attempt.decide_sent {
+            return self.handle_decided(index, shard, answer);
         }
         if phase != Phase::Preparing || !attempt.staging.remove(shard.0) {
             return;
         }
         match answer {
             Answer::Done => {}
-            Answer::Mistimed(time) => self.handle_mistimed(slot, time),
+            Answer::Mistimed(time) => self.handle_mistimed(index, time),
             Answer::Full => attempt.failure = Some(Failure::Full(shard)),
             Answer::Forgotten | Answer::Unavailable => attempt.retry = Some(Awaited::Shard(shard)),
         }
-        self.txns[slot].meter.answer(self.now.monotonic_ns);
+        self.txns[index].meter.answer(self.now.monotonic_ns);
         if answer != Answer::Done {
-            self.txns[slot].attempt.refusing_shards.insert(shard.0);
+            self.txns[index].attempt.refusing_shards.insert(shard.0);
         }
-        self.continue_preparing(slot);
+        self.continue_preparing(index);
     }
 
-    fn continue_preparing(&mut self, slot: usize) {
-        let attempt = self.txns[slot].attempt;
+    fn continue_preparing(&mut self, index: usize) {
+        let attempt = self.txns[index].attempt;
         if !attempt.validating.is_empty() || !attempt.staging.is_empty() {
             return;
         }
         if attempt.failure.is_some() || attempt.retry.is_some() {
-            self.abandon_attempt(slot);
+            self.abandon_attempt(index);
         } else if attempt.home.is_some() {
-            self.send_decide(slot);
+            self.send_decide(index);
         } else {
-            self.conclude(slot);
+            self.conclude(index);
         }
     }
 
     /// Ends an attempt that is known not to commit, and makes another if that can help.
-    pub(super) fn abandon_attempt(&mut self, slot: usize) {
-        self.announce(slot, false);
-        let txn = &self.txns[slot];
+    pub(super) fn abandon_attempt(&mut self, index: usize) {
+        self.announce(index, false);
+        let txn = &self.txns[index];
         let rereading = txn
             .keys
             .iter()
             .any(|key| matches!(key.fetch, Fetch::Wanted));
         match (txn.attempt.failure, txn.attempt.retry) {
-            (Some(failure), _) => return self.finish(slot, Some(failure)),
+            (Some(failure), _) => return self.finish(index, Some(failure)),
             _ if txn.detached || self.now.monotonic_ns >= txn.deadline_ns => {
-                return self.finish(slot, Some(Failure::Unavailable(self.awaited(slot))));
+                return self.finish(index, Some(Failure::Unavailable(self.awaited(index))));
             }
-            _ if rereading => self.start_reading(slot, true),
+            _ if rereading => self.start_reading(index, true),
             // The first few new timestamps are tried at once.
             (_, None | Some(Awaited::Timestamp)) if txn.margin_ns > 0 || txn.tries < 3 => {
-                self.txns[slot].tries += 1;
-                self.start_attempt(slot);
+                self.txns[index].tries += 1;
+                self.start_attempt(index);
             }
-            _ => self.pause_attempts(slot),
+            _ => self.pause_attempts(index),
         }
         self.stats.retries += 1;
     }
 
-    fn pause_attempts(&mut self, slot: usize) {
-        self.enter(slot, Phase::Pausing { committing: true });
-        self.retry_soon(slot);
+    fn pause_attempts(&mut self, index: usize) {
+        self.enter(index, Phase::Pausing { committing: true });
+        self.retry_soon(index);
     }
 
-    pub(super) fn send_decide(&mut self, slot: usize) {
-        self.enter(slot, Phase::Deciding);
-        let txn = &mut self.txns[slot];
+    pub(super) fn send_decide(&mut self, index: usize) {
+        self.enter(index, Phase::Deciding);
+        let txn = &mut self.txns[index];
         let Some(shard) = txn.attempt.home else {
             return;
         };
-        let request = Request::Decide {
-            shard,
-            txn: txn.attempt.id,
-            participants: txn.attempt.participants,
-            writes: self.lists[0].fill(writes_to(&self.sites.layout, shard, &txn.keys, &txn.arena)),
+        let attempt = &txn.attempt;
+        assert!(
+            attempt.validating.is_empty() && attempt.staging.is_empty(),
+            "a decide before every vote"
+        );
+        assert!(
+            attempt.refusing_validators.is_empty() && attempt.refusing_shards.is_empty(),
+            "a decide against a vote"
+        );
+        let request = match attempt.only_inquires {
+            true => Request::Inquire {
+                shard,
+                txn: attempt.id,
+            },
+            false => Request::Decide {
+                shard,
+                txn: attempt.id,
+                participants: attempt.participants,
+                writes: self.lists[0].fill(writes_to(
+                    &self.sites.layout,
+                    shard,
+                    &txn.keys,
+                    &txn.arena,
+                )),
+            },
         };
         let site = self.sites.primary(shard);
         if self.sites.send(self.now.monotonic_ns, site, &request) {
-            txn.attempt.decide_sent = true;
+            if !std::mem::replace(&mut txn.attempt.decide_sent, true) {
+                self.own_writes.note_decide(txn.attempt.id.ts);
+            }
         } else {
-            self.retry_soon(slot);
+            self.retry_soon(index);
         }
     }
 
-    fn handle_decided(&mut self, slot: usize, home: ShardId, answer: Answer) {
+    fn handle_decided(&mut self, index: usize, home: ShardId, answer: Answer) {
         match answer {
-            Answer::Done => self.conclude(slot),
+            Answer::Done => self.conclude(index),
             Answer::Mistimed(time) => {
-                self.handle_mistimed(slot, time);
-                self.abandon_attempt(slot);
+                self.handle_mistimed(index, time);
+                self.abandon_attempt(index);
             }
             Answer::Full => {
-                self.txns[slot].attempt.failure = Some(Failure::Full(home));
-                self.abandon_attempt(slot);
+                self.txns[index].attempt.failure = Some(Failure::Full(home));
+                self.abandon_attempt(index);
             }
-            Answer::Forgotten => self.finish(slot, Some(Failure::Unknown(home))),
-            Answer::Unavailable => self.retry_soon(slot),
+            Answer::Forgotten => self.finish(index, Some(Failure::Unknown(home))),
+            Answer::Unavailable => self.retry_soon(index),
         }
     }
 
     /// Tells the validators and participants that may hold something how the attempt ended.
-    pub(super) fn announce(&mut self, slot: usize, committed: bool) {
-        let (txn, now_ns) = (&self.txns[slot], self.now.monotonic_ns);
+    pub(super) fn announce(&mut self, index: usize, committed: bool) {
+        let (txn, now_ns) = (&self.txns[index], self.now.monotonic_ns);
         let attempt = &txn.attempt;
+        assert!(
+            !committed || attempt.home.is_none() || attempt.decide_sent,
+            "a commit without a decide"
+        );
         let mut validators = IdSet::default();
         txn.writes()
             .for_each(|key| validators.insert(self.sites.layout.validator_of(key.hash).0));
@@ -382,9 +430,9 @@ impl Coordinator {
     }
 
     /// The attempt has committed.
-    fn conclude(&mut self, slot: usize) {
-        self.announce(slot, true);
-        let txn = &self.txns[slot];
+    fn conclude(&mut self, index: usize) {
+        self.announce(index, true);
+        let txn = &self.txns[index];
         let ts = txn.attempt.id.ts;
         for key in &txn.keys {
             let bytes = key.bytes(&txn.arena);
@@ -396,18 +444,17 @@ impl Coordinator {
                     fresh,
                 };
                 self.cache.offer(self.now, key.hash, bytes, &written, None);
-                self.wrote = self.wrote.max(ts);
             } else if let Some(read) = &key.read {
                 self.cache.confirm(key.hash, bytes, read, ts);
             }
         }
         self.stats.commits += 1;
-        self.wait_out_error(slot);
+        self.wait_out_error(index);
     }
 
     /// Answers once every clock within its bound reads later than the timestamp.
-    pub(super) fn wait_out_error(&mut self, slot: usize) {
-        let Attempt { id, bounded, .. } = self.txns[slot].attempt;
+    pub(super) fn wait_out_error(&mut self, index: usize) {
+        let Attempt { id, bounded, .. } = self.txns[index].attempt;
         let earliest = self
             .clock
             .error_ns(self.now)
@@ -415,17 +462,17 @@ impl Coordinator {
         // A longer wait means that the clock has stepped back and not yet noticed.
         let wait_ns = earliest.map(|earliest| (id.ts + 1).since(earliest));
         let wait_ns = wait_ns.filter(|&wait_ns| bounded && wait_ns <= 2 * LEAD_MAX_NS);
-        let overdue_ns = (self.now.monotonic_ns).saturating_sub(self.txns[slot].deadline_ns);
+        let overdue_ns = (self.now.monotonic_ns).saturating_sub(self.txns[index].deadline_ns);
         let expired = overdue_ns >= 2 * LEAD_MAX_NS;
         match wait_ns {
             Some(wait_ns @ 1..) if enforced(Rule::CommitWait) && !expired => {
-                self.enter(slot, Phase::Waiting);
-                self.wake_in(slot, wait_ns);
+                self.enter(index, Phase::Waiting);
+                self.wake_in(index, wait_ns);
             }
             _ => {
-                let strict = wait_ns.is_some() && !expired;
-                self.txns[slot].commit = Commit { ts: id.ts, strict };
-                self.finish(slot, None);
+                let strict = wait_ns.is_some_and(|wait_ns| wait_ns == 0 || !expired);
+                self.txns[index].commit = Commit { ts: id.ts, strict };
+                self.finish(index, None);
             }
         }
     }

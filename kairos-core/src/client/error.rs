@@ -8,7 +8,7 @@ use crate::types::{ShardId, ValidatorId};
 pub enum Awaited {
     /// A shard's primary.
     Shard(ShardId),
-    /// A validator, which needs its grantor shard too.
+    /// A validator, which needs its metadata shard shard too.
     Validator(ValidatorId),
     /// A timestamp that the servers would accept.
     Timestamp,
@@ -21,7 +21,7 @@ pub enum Failure {
     Conflict,
     /// A limit would have been passed.
     Limit(Limit),
-    /// This shard has no room.
+    /// This shard has no space.
     Full(ShardId),
     /// The deadline passed.
     Unavailable(Awaited),

@@ -9,10 +9,13 @@
 mod cache;
 mod clock;
 mod commit;
+mod continuity;
 mod costs;
 mod error;
+mod own_writes;
 mod places;
 mod read;
+mod restart;
 mod sites;
 mod sketch;
 mod spares;
@@ -25,18 +28,20 @@ use cache::Cache;
 pub use cache::{ENTRY_OVERHEAD_BYTES, Past};
 use clock::CommitClock;
 pub use error::{Awaited, Failure};
+use own_writes::OwnWrites;
 pub use sites::Reach;
-use sites::Sites;
+use sites::{Links, Sites};
 use spares::Spares;
 pub use txn::{Commit, Value};
 use txn::{Observed, Phase, Txn};
 
+use crate::coverage::{Branch, Coverage};
 use crate::layout::Layout;
 use crate::lease::{CostAware, LeasePolicy};
 use crate::limits;
 use crate::outbox::Outgoing;
 use crate::store::Pointer;
-use crate::types::{MILLISECOND, Now, SECOND, SiteId, Timestamp};
+use crate::types::{MILLISECOND, Now, SECOND, SiteId};
 use crate::wire::{ListBuffer, Malformed, Reply, decode};
 
 /// A client's settings.
@@ -145,10 +150,10 @@ pub struct Coordinator {
     review_ns: u64,
     attempts: u64,
     serial: u32,
-    /// The timestamp of this client's latest committed write.
-    wrote: Timestamp,
+    own_writes: OwnWrites,
     lists: [ListBuffer; 2],
     stats: Stats,
+    coverage: Coverage,
 }
 
 impl Coordinator {
@@ -174,9 +179,10 @@ impl Coordinator {
             review_ns: u64::MAX,
             attempts: 0,
             serial: 0,
-            wrote: Timestamp(0),
+            own_writes: OwnWrites::default(),
             lists: Default::default(),
             stats: Stats::default(),
+            coverage: Coverage::default(),
             config,
         }
     }
@@ -186,18 +192,21 @@ impl Coordinator {
     pub fn set_time(&mut self, now: Now) {
         self.now = now;
         self.cache.check_clock(now);
+        if self.clock.needs_reading() && self.clock.judge(now) {
+            self.coverage.reach(Branch::TimeBorrowed);
+        }
     }
 
     /// Opens a transaction. With `staleness_ns`, a read-only one may commit without a message if
     /// its reads all held at one instant within that long.
     pub fn begin(&mut self, staleness_ns: Option<u64>) -> Handle {
-        let slot = self.free.pop().unwrap_or_else(|| {
+        let index = self.free.pop().unwrap_or_else(|| {
             self.txns.push(Txn::default());
             self.txns.len() - 1
         });
-        let txn = &mut self.txns[slot];
+        let txn = &mut self.txns[index];
         (txn.phase, txn.staleness_ns) = (Phase::Idle, staleness_ns);
-        Handle(slot)
+        Handle(index)
     }
 
     /// Buffers a put, or with no value a delete.
@@ -208,18 +217,18 @@ impl Coordinator {
     }
 
     /// The result of the last step, once it has one. The [`Commit`] means something after a commit.
-    pub fn poll(&self, Handle(slot): Handle) -> Option<Result<Commit, Failure>> {
-        let txn = &self.txns[slot];
+    pub fn poll(&self, Handle(index): Handle) -> Option<Result<Commit, Failure>> {
+        let txn = &self.txns[index];
         (txn.phase == Phase::Idle).then(|| txn.failure.map_or(Ok(txn.commit), Err))
     }
 
     /// Closes a transaction, at any point. A decide that is out is still seen through.
-    pub fn end(&mut self, Handle(slot): Handle) {
-        self.txns[slot].detached = true;
-        match self.txns[slot].phase {
+    pub fn end(&mut self, Handle(index): Handle) {
+        self.txns[index].detached = true;
+        match self.txns[index].phase {
             Phase::Deciding | Phase::Free => {}
-            Phase::Preparing => self.abandon_attempt(slot),
-            _ => self.finish(slot, None),
+            Phase::Preparing => self.abandon_attempt(index),
+            _ => self.finish(index, None),
         }
     }
 
@@ -227,20 +236,29 @@ impl Coordinator {
     pub fn handle(&mut self, from: SiteId, bytes: &[u8]) -> Result<(), Malformed> {
         match decode(bytes)? {
             Reply::Pong {
-                sent_ns,
+                ping,
+                boot,
                 time,
                 routes,
                 views,
             } => {
-                self.clock.observe(self.now, time, sent_ns);
-                if self
-                    .sites
-                    .handle_pong(self.now.monotonic_ns, from, routes, views)
-                {
+                let now_ns = self.now.monotonic_ns;
+                let Some(links) = self.sites.handle_pong(now_ns, from, boot, ping) else {
+                    return Ok(());
+                };
+                self.clock.observe(self.now, time, ping.sent_ns);
+                let moved = self.sites.learn(from, routes, views);
+                if links == Links::Severed {
+                    self.start_afresh();
+                }
+                if moved || links != Links::Same {
                     self.cache.lose_callbacks();
                     self.retry_all();
                 }
             }
+            // It may come from a past that a restore has undone.
+            _ if self.sites.reach(from) == Reach::Down => {}
+            Reply::Echo => {}
             Reply::Got { token, found } => self.handle_got(token, found),
             Reply::Validated {
                 validator,
@@ -259,32 +277,9 @@ impl Coordinator {
 
     /// Takes the news that the link to a site has opened or closed.
     pub fn handle_link(&mut self, site: SiteId, reach: Reach) {
-        self.sites.set_reach(self.now.monotonic_ns, site, reach);
-        self.cache.lose_callbacks();
-        self.retry_all();
-    }
-
-    /// Moves to a new incarnation of the cluster, with no links. Nothing read from the old one
-    /// means anything there, so the cache goes and every open transaction fails.
-    pub fn handle_restart(&mut self, layout: Layout) {
-        self.sites = Sites::new(layout);
-        self.cache.clear();
-        self.memory_reads.clear();
-        (self.clock, self.wrote) = Default::default();
-        for slot in 0..self.txns.len() {
-            let txn = &self.txns[slot];
-            match (txn.phase, txn.attempt.home) {
-                (Phase::Free, _) => {}
-                // These have committed, or may have, and the application has yet to hear it.
-                (Phase::Idle, _) if txn.has_concluded() => {}
-                (Phase::Waiting, _) => {
-                    let (ts, strict) = (txn.attempt.id.ts, false);
-                    self.txns[slot].commit = Commit { ts, strict };
-                    self.finish(slot, None);
-                }
-                (Phase::Deciding, Some(home)) => self.finish(slot, Some(Failure::Unknown(home))),
-                _ => self.finish(slot, Some(Failure::Restarted)),
-            }
+        if self.sites.set_link(self.now.monotonic_ns, site, reach) {
+            self.cache.lose_callbacks();
+            self.retry_all();
         }
     }
 
@@ -321,9 +316,9 @@ impl Coordinator {
         &self.sites.layout
     }
 
-    /// Whether every shard's primary has been heard from.
+    /// Whether every shard's primary has been heard from, and every open link can be used.
     pub fn knows_every_shard(&self) -> bool {
-        self.sites.has_every_view()
+        self.sites.is_ready()
     }
 
     /// Asks every site for news, as far as that is due.
@@ -339,6 +334,11 @@ impl Coordinator {
     /// Whether commits are now strictly serializable, as opposed to only serializable.
     pub fn is_strict(&self) -> bool {
         self.clock.error_ns(self.now).is_some()
+    }
+
+    /// The rare branches that this client has taken.
+    pub fn coverage(&self) -> &Coverage {
+        &self.coverage
     }
 
     /// The counters.

@@ -5,7 +5,7 @@
 use crate::types::{KeyHash, prefetch};
 
 #[derive(Clone, Copy, Default)]
-struct Slot {
+struct Cell {
     tag: u32,
     /// One more than the place, so that zero is vacant.
     after: u32,
@@ -13,70 +13,70 @@ struct Slot {
 
 /// At most half full.
 pub(super) struct Places {
-    slots: Vec<Slot>,
+    cells: Vec<Cell>,
     len: usize,
 }
 
 impl Default for Places {
     fn default() -> Self {
-        let slots = vec![Slot::default(); 8];
-        Self { slots, len: 0 }
+        let cells = vec![Cell::default(); 8];
+        Self { cells, len: 0 }
     }
 }
 
 impl Places {
     fn wrap(&self, at: usize) -> usize {
-        at & (self.slots.len() - 1)
+        at & (self.cells.len() - 1)
     }
 
-    /// The slot that has `tag`, or the vacant one that would.
-    fn probe(&self, tag: u32) -> usize {
+    /// The cell that has `tag`, or the vacant one that would.
+    fn find(&self, tag: u32) -> usize {
         let mut at = self.wrap(tag as usize);
-        while self.slots[at].after != 0 && self.slots[at].tag != tag {
+        while self.cells[at].after != 0 && self.cells[at].tag != tag {
             at = self.wrap(at + 1);
         }
         at
     }
 
     pub fn prefetch(&self, hash: KeyHash) {
-        prefetch(&self.slots[self.wrap(hash.0 as u32 as usize)]);
+        prefetch(&self.cells[self.wrap(hash.0 as u32 as usize)]);
     }
 
     pub fn get(&self, hash: KeyHash) -> Option<usize> {
-        (self.slots[self.probe(hash.0 as u32)].after as usize).checked_sub(1)
+        (self.cells[self.find(hash.0 as u32)].after as usize).checked_sub(1)
     }
 
     pub fn insert(&mut self, hash: KeyHash, place: usize) {
-        if 2 * self.len >= self.slots.len() {
-            let doubled = vec![Slot::default(); 2 * self.slots.len()];
-            let old = std::mem::replace(&mut self.slots, doubled);
-            for slot in old.into_iter().filter(|slot| slot.after != 0) {
-                let at = self.probe(slot.tag);
-                self.slots[at] = slot;
+        if 2 * self.len >= self.cells.len() {
+            let doubled = vec![Cell::default(); 2 * self.cells.len()];
+            let old = std::mem::replace(&mut self.cells, doubled);
+            for cell in old.into_iter().filter(|cell| cell.after != 0) {
+                let at = self.find(cell.tag);
+                self.cells[at] = cell;
             }
         }
         let (tag, after) = (hash.0 as u32, place as u32 + 1);
-        let at = self.probe(tag);
-        self.len += usize::from(self.slots[at].after == 0);
-        self.slots[at] = Slot { tag, after };
+        let at = self.find(tag);
+        self.len += usize::from(self.cells[at].after == 0);
+        self.cells[at] = Cell { tag, after };
     }
 
     pub fn remove(&mut self, hash: KeyHash) {
-        let mut hole = self.probe(hash.0 as u32);
-        if self.slots[hole].after == 0 {
+        let mut hole = self.find(hash.0 as u32);
+        if self.cells[hole].after == 0 {
             return;
         }
         // Slots whose probes passed the hole move back into it.
         let mut next = self.wrap(hole + 1);
-        while self.slots[next].after != 0 {
-            let from_home = self.wrap(next.wrapping_sub(self.slots[next].tag as usize));
+        while self.cells[next].after != 0 {
+            let from_home = self.wrap(next.wrapping_sub(self.cells[next].tag as usize));
             if from_home >= self.wrap(next.wrapping_sub(hole)) {
-                self.slots[hole] = self.slots[next];
+                self.cells[hole] = self.cells[next];
                 hole = next;
             }
             next = self.wrap(next + 1);
         }
-        self.slots[hole] = Slot::default();
+        self.cells[hole] = Cell::default();
         self.len -= 1;
     }
 }
@@ -86,7 +86,7 @@ mod tests {
     use std::collections::BTreeMap;
 
     use super::*;
-    use crate::types::scramble;
+    use crate::hash::scramble;
 
     #[test]
     fn it_agrees_with_a_map_when_hashes_crowd_its_ends() {

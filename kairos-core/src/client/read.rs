@@ -15,16 +15,16 @@ const FETCH_WINDOW: usize = 256;
 /// The transactions whose cache entries are loaded together.
 const FETCH_BATCH: usize = 16;
 
-/// A token packs the transaction's slot, the key's place in it and the request's serial number.
+/// A token packs the transaction's index, the key's place in it and the request's serial number.
 const SERIAL_BITS: u32 = 28;
 const KEY_BITS: u32 = 14;
 
 impl Coordinator {
     /// Adds a key to those that the next [`Coordinator::fetch`] reads.
-    pub fn want(&mut self, Handle(slot): Handle, key: &[u8]) -> Result<(), Failure> {
+    pub fn want(&mut self, Handle(index): Handle, key: &[u8]) -> Result<(), Failure> {
         limits::check(key, None)?;
         let hash = self.sites.layout.hash(key);
-        let txn = &mut self.txns[slot];
+        let txn = &mut self.txns[index];
         let at = txn.find_or_add(hash, key)?;
         let entry = &mut txn.keys[at];
         if entry.read.is_none() && entry.write.is_none() && matches!(entry.fetch, Fetch::Idle) {
@@ -42,10 +42,10 @@ impl Coordinator {
     }
 
     /// Starts that step, but leaves its work to the next [`Coordinator::start_fetches`].
-    pub fn queue_fetch(&mut self, Handle(slot): Handle) {
-        if self.start_step(slot) {
-            self.enter_reading(slot, false);
-            self.queued.push(slot);
+    pub fn queue_fetch(&mut self, Handle(index): Handle) {
+        if self.start_step(index) {
+            self.enter_reading(index, false);
+            self.queued.push(index);
         }
     }
 
@@ -64,9 +64,9 @@ impl Coordinator {
             self.new_keys(batch.clone())
                 .for_each(|hash| self.cache.prefetch_value(hash));
             for at in batch {
-                let slot = self.queued[at];
-                if self.txns[slot].phase == (Phase::Reading { committing: false }) {
-                    self.continue_reading(slot);
+                let index = self.queued[at];
+                if self.txns[index].phase == (Phase::Reading { committing: false }) {
+                    self.continue_reading(index);
                 }
             }
         }
@@ -74,14 +74,14 @@ impl Coordinator {
     }
 
     fn new_keys(&self, batch: Range<usize>) -> impl Iterator<Item = KeyHash> {
-        let keys = |&slot: &usize| self.txns[slot].keys.iter().take(FETCH_WINDOW);
+        let keys = |&index: &usize| self.txns[index].keys.iter().take(FETCH_WINDOW);
         let keys = self.queued[batch].iter().flat_map(keys);
         keys.filter_map(|key| matches!(key.fetch, Fetch::New).then_some(key.hash))
     }
 
     /// The value of a key that the transaction has fetched or written.
-    pub fn value(&self, Handle(slot): Handle, key: &[u8]) -> Option<&Value> {
-        let txn = &self.txns[slot];
+    pub fn value(&self, Handle(index): Handle, key: &[u8]) -> Option<&Value> {
+        let txn = &self.txns[index];
         txn.keys[txn.find(self.sites.layout.hash(key), key)?].value()
     }
 
@@ -101,13 +101,13 @@ impl Coordinator {
     }
 
     /// Requests every key that is not yet in hand, again if need be.
-    pub(super) fn start_reading(&mut self, slot: usize, committing: bool) {
-        self.enter_reading(slot, committing);
-        self.continue_reading(slot);
+    pub(super) fn start_reading(&mut self, index: usize, committing: bool) {
+        self.enter_reading(index, committing);
+        self.continue_reading(index);
     }
 
-    fn enter_reading(&mut self, slot: usize, committing: bool) {
-        let txn = &mut self.txns[slot];
+    fn enter_reading(&mut self, index: usize, committing: bool) {
+        let txn = &mut self.txns[index];
         for key in txn
             .keys
             .iter_mut()
@@ -116,12 +116,12 @@ impl Coordinator {
             key.fetch = Fetch::Wanted;
         }
         (txn.next_key, txn.fetching) = (0, 0);
-        self.enter(slot, Phase::Reading { committing });
+        self.enter(index, Phase::Reading { committing });
     }
 
-    fn continue_reading(&mut self, slot: usize) {
+    fn continue_reading(&mut self, index: usize) {
         loop {
-            let txn = &mut self.txns[slot];
+            let txn = &mut self.txns[index];
             let at = txn.next_key;
             if at == txn.keys.len() || txn.fetching == FETCH_WINDOW {
                 break;
@@ -141,14 +141,14 @@ impl Coordinator {
             }
             if matches!(key.fetch, Fetch::Wanted) {
                 txn.fetching += 1;
-                let fetch = self.plan(slot, at);
-                self.request(slot, at, fetch);
+                let fetch = self.plan(index, at);
+                self.request(index, at, fetch);
             }
         }
-        let txn = &self.txns[slot];
+        let txn = &self.txns[index];
         match (txn.fetching, txn.phase) {
-            (0, Phase::Reading { committing: true }) => self.start_attempt(slot),
-            (0, _) => self.finish(slot, None),
+            (0, Phase::Reading { committing: true }) => self.start_attempt(index),
+            (0, _) => self.finish(index, None),
             _ => {}
         }
     }
@@ -181,8 +181,8 @@ impl Coordinator {
         }
     }
 
-    fn plan(&self, slot: usize, at: usize) -> Fetch {
-        let key = &self.txns[slot].keys[at];
+    fn plan(&self, index: usize, at: usize) -> Fetch {
+        let key = &self.txns[index].keys[at];
         if self.cache.would_share(key.hash) {
             return Fetch::Sharing;
         }
@@ -193,12 +193,12 @@ impl Coordinator {
         }
     }
 
-    fn request(&mut self, slot: usize, at: usize, fetch: Fetch) {
-        let (txn, now_ns) = (&mut self.txns[slot], self.now.monotonic_ns);
+    fn request(&mut self, index: usize, at: usize, fetch: Fetch) {
+        let (txn, now_ns) = (&mut self.txns[index], self.now.monotonic_ns);
         let key = &mut txn.keys[at];
         self.serial = (self.serial + 1) % (1 << SERIAL_BITS);
         (key.fetch, key.serial) = (fetch, self.serial);
-        let token = ((slot << KEY_BITS | at) as u64) << SERIAL_BITS | u64::from(key.serial);
+        let token = ((index << KEY_BITS | at) as u64) << SERIAL_BITS | u64::from(key.serial);
         let hash = key.hash;
         if let Fetch::Reading { lookup, region } = fetch {
             let read = self.memory_read(hash, &lookup, region, token);
@@ -217,7 +217,7 @@ impl Coordinator {
                 _ => Request::Get(get),
             };
             if !self.sites.send(now_ns, site, &request) {
-                self.retry_soon(slot);
+                self.retry_soon(index);
             }
         }
     }
@@ -225,22 +225,22 @@ impl Coordinator {
     /// The transaction and key that still wait for the answer to `token`.
     fn awaiting(&self, token: u64) -> Option<(usize, usize)> {
         let place = (token >> SERIAL_BITS) as usize;
-        let (slot, at) = (place >> KEY_BITS, place % (1 << KEY_BITS));
+        let (index, at) = (place >> KEY_BITS, place % (1 << KEY_BITS));
         let txn = self
             .txns
-            .get(slot)
+            .get(index)
             .filter(|txn| matches!(txn.phase, Phase::Reading { .. }))?;
         let key = txn.keys.get(at)?;
         let requested = !matches!(key.fetch, Fetch::Idle | Fetch::New | Fetch::Wanted);
-        (requested && u64::from(key.serial) == token % (1 << SERIAL_BITS)).then_some((slot, at))
+        (requested && u64::from(key.serial) == token % (1 << SERIAL_BITS)).then_some((index, at))
     }
 
     /// Takes the bytes of a [`MemoryRead`], or `None` if it could not be made.
     pub fn handle_memory(&mut self, token: u64, bytes: Option<&[u8]>) {
-        let Some((slot, at)) = self.awaiting(token) else {
+        let Some((index, at)) = self.awaiting(token) else {
             return;
         };
-        let txn = &self.txns[slot];
+        let txn = &self.txns[index];
         let (key, hash) = (&txn.keys[at], txn.keys[at].hash);
         let Fetch::Reading { mut lookup, region } = key.fetch else {
             return;
@@ -254,8 +254,8 @@ impl Coordinator {
             view.geometry.buckets = view.geometry.buckets.max(lookup.geometry.buckets);
         }
         match step {
-            Some(Step::Read) => self.request(slot, at, Fetch::Reading { lookup, region }),
-            Some(Step::AskServer) | None => self.request(slot, at, Fetch::Asking),
+            Some(Step::Read) => self.request(index, at, Fetch::Reading { lookup, region }),
+            Some(Step::AskServer) | None => self.request(index, at, Fetch::Asking),
             Some(Step::Done(mut found)) => {
                 if let Some(view) = view.filter(|_| !enforced(Rule::WatermarkBeforeRead)) {
                     found.fresh = found.fresh.max(view.watermark);
@@ -264,21 +264,21 @@ impl Coordinator {
                     let address = self.address_of(hash);
                     self.addresses[address] = pointer;
                 }
-                self.take(slot, at, found);
+                self.take(index, at, found);
             }
         }
     }
 
     pub(super) fn handle_got(&mut self, token: u64, found: Option<Found<'_>>) {
         match (self.awaiting(token), found) {
-            (Some((slot, at)), Some(found)) => self.take(slot, at, found),
-            (Some((slot, _)), None) => self.retry_soon(slot),
+            (Some((index, at)), Some(found)) => self.take(index, at, found),
+            (Some((index, _)), None) => self.retry_soon(index),
             (None, _) => {}
         }
     }
 
-    fn take(&mut self, slot: usize, at: usize, found: Found<'_>) {
-        let txn = &mut self.txns[slot];
+    fn take(&mut self, index: usize, at: usize, found: Found<'_>) {
+        let txn = &mut self.txns[index];
         let key = &mut txn.keys[at];
         let bytes = key.bytes(&txn.arena);
         let observed = Observed {
@@ -299,12 +299,12 @@ impl Coordinator {
             .is_some_and(|read| !read.is_same_as(&observed))
         {
             self.stats.stale_hits += u64::from(key.cached);
-            return self.finish(slot, Some(Failure::Conflict));
+            return self.finish(index, Some(Failure::Conflict));
         }
         let short = observed.fresh < key.at_least;
         key.read = Some(observed);
         if short {
-            return self.retry_soon(slot);
+            return self.retry_soon(index);
         }
         (key.fetch, key.at_least) = (Fetch::Idle, Timestamp(0));
         txn.fetching -= 1;
@@ -314,12 +314,12 @@ impl Coordinator {
         txn.wake_ns = txn
             .wake_ns
             .max(self.now.monotonic_ns + self.config.retry_ns / 8);
-        self.continue_reading(slot);
+        self.continue_reading(index);
     }
 
     /// The shard that a read is stuck on.
-    pub(super) fn awaited_shard(&self, slot: usize) -> Awaited {
-        let mut keys = self.txns[slot].keys.iter();
+    pub(super) fn awaited_shard(&self, index: usize) -> Awaited {
+        let mut keys = self.txns[index].keys.iter();
         let key = keys.find(|key| !matches!(key.fetch, Fetch::Idle));
         key.map_or(Awaited::Timestamp, |key| {
             Awaited::Shard(self.sites.layout.shard_of(key.hash))

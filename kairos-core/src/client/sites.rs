@@ -1,12 +1,14 @@
 //! A client's knowledge of the cluster: routes, views of the primaries' memory, and its links.
 
 use super::Awaited;
+use super::continuity::Continuity;
 use super::txn::Attempt;
 use crate::layout::Layout;
 use crate::outbox::{Outbox, Peer};
-use crate::routes::{Route, Routes};
+use crate::routes::Routes;
+use crate::rules::{Rule, enforced};
 use crate::types::{MILLISECOND, ShardId, SiteId, ValidatorId};
-use crate::wire::{List, Request, View};
+use crate::wire::{List, Ping, Request, Route, View};
 
 /// How often a site in use is asked for its watermarks and routes.
 pub(super) const PING_EVERY_NS: u64 = 20 * MILLISECOND;
@@ -27,10 +29,24 @@ pub enum Reach {
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Site {
+    /// What its link can do. Only pings use this.
+    link: Reach,
+    /// The same once the link is trusted, and until then nothing.
     reach: Reach,
+    stores: bool,
     ping_ns: u64,
     /// When the oldest unanswered ping was sent.
     silent_since_ns: Option<u64>,
+}
+
+/// What a pong has shown of the links.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Links {
+    Same,
+    /// Some link has become usable, or is no longer.
+    Changed,
+    /// No site that the client has read from is known to have run until now.
+    Severed,
 }
 
 pub(super) struct Sites {
@@ -38,15 +54,21 @@ pub(super) struct Sites {
     pub outbox: Outbox,
     routes: Routes,
     sites: Vec<Site>,
+    continuity: Continuity,
     views: Vec<Option<View>>,
 }
 
 impl Sites {
     pub fn new(layout: Layout) -> Self {
+        let site = |id| Site {
+            stores: layout.stores(id),
+            ..Site::default()
+        };
         Self {
             outbox: Outbox::default(),
             routes: Routes::new(&layout),
-            sites: vec![Site::default(); layout.sites().len()],
+            sites: layout.sites().map(site).collect(),
+            continuity: Continuity::new(layout.sites().len()),
             views: vec![None; layout.shards().len()],
             layout,
         }
@@ -64,17 +86,23 @@ impl Sites {
         self.sites[usize::from(site.0)].reach
     }
 
-    pub fn set_reach(&mut self, now_ns: u64, site: SiteId, reach: Reach) {
-        self.sites[usize::from(site.0)] = Site {
-            reach,
+    /// Returns whether the old link was in use.
+    pub fn set_link(&mut self, now_ns: u64, site: SiteId, link: Reach) -> bool {
+        let was_in_use = self.reach(site) != Reach::Down;
+        let known = &mut self.sites[usize::from(site.0)];
+        *known = Site {
+            link,
+            stores: known.stores,
             ..Site::default()
         };
+        self.continuity.reset_link(site);
         for shard in self.layout.shards() {
             if self.primary(shard) == site {
                 self.views[usize::from(shard.0)] = None;
             }
         }
         self.ping(now_ns, site);
+        was_in_use
     }
 
     /// A role that `attempt` needs and to which there is no link.
@@ -89,13 +117,13 @@ impl Sites {
         })
     }
 
-    /// Why a validator gives no verdict. One whose site answers is waiting for its grantor.
+    /// Why a validator gives no verdict. One whose site answers is waiting for its metadata shard.
     pub fn blame(&self, now_ns: u64, validator: ValidatorId) -> Awaited {
         let site = self.validator(validator);
         let answers =
             self.reach(site) != Reach::Down && self.silent_ns(now_ns, site) < PING_LOST_NS;
         if answers || self.layout.validates_at_primaries() {
-            Awaited::Shard(self.layout.grantor(validator))
+            Awaited::Shard(self.layout.metadata_shard(validator))
         } else {
             Awaited::Validator(validator)
         }
@@ -119,8 +147,9 @@ impl Sites {
             .filter(|view| view.epoch == epoch)
     }
 
-    pub fn has_every_view(&self) -> bool {
-        self.views.iter().all(Option::is_some)
+    /// Whether every shard's primary has been heard from, and every open link can be used.
+    pub fn is_ready(&self) -> bool {
+        self.views.iter().all(Option::is_some) && self.sites.iter().all(|s| s.reach == s.link)
     }
 
     /// Returns false if there is no link, in which case nothing was sent.
@@ -134,13 +163,23 @@ impl Sites {
     }
 
     /// Pings a site if that is due. An idle client pings nobody, so that the cluster can idle too.
+    #[inline]
     pub fn ping(&mut self, now_ns: u64, id: SiteId) {
+        if now_ns >= self.sites[usize::from(id.0)].ping_ns {
+            self.ping_now(now_ns, id);
+        }
+    }
+
+    fn ping_now(&mut self, now_ns: u64, id: SiteId) {
         let site = &mut self.sites[usize::from(id.0)];
-        if site.reach != Reach::Down && now_ns >= site.ping_ns {
+        if site.link != Reach::Down {
             site.ping_ns = now_ns + PING_LOST_NS;
             site.silent_since_ns.get_or_insert(now_ns);
-            self.outbox
-                .push(Peer::Site(id), false, &Request::Ping { sent_ns: now_ns });
+            let ping = Ping {
+                serial: self.continuity.take_serial(),
+                sent_ns: now_ns,
+            };
+            (self.outbox).push(Peer::Site(id), false, &Request::Ping(ping));
         }
     }
 
@@ -148,16 +187,80 @@ impl Sites {
         self.layout.sites().for_each(|site| self.ping(now_ns, site));
     }
 
-    /// Returns whether a role has moved.
+    /// Takes a pong from the life `boot` of a site. `None` if it is too old to tell anything.
     pub fn handle_pong(
         &mut self,
         now_ns: u64,
         from: SiteId,
-        routes: List<'_, Route>,
-        views: List<'_, View>,
-    ) -> bool {
+        boot: u64,
+        ping: Ping,
+    ) -> Option<Links> {
         let site = &mut self.sites[usize::from(from.0)];
+        if site.link == Reach::Down || !self.continuity.hear(from, boot, ping.serial) {
+            return None;
+        }
         (site.ping_ns, site.silent_since_ns) = (now_ns + PING_EVERY_NS, None);
+        if site.stores && self.continuity.is_trusted(from) {
+            self.continuity.witness(ping.serial);
+        }
+        let severed = self.seek_witness(now_ns, from, boot, ping);
+        let mut changed = false;
+        for (id, site) in self.layout.sites().zip(&mut self.sites) {
+            let reach = match self.continuity.is_trusted(id) {
+                true => site.link,
+                false => Reach::Down,
+            };
+            changed |= std::mem::replace(&mut site.reach, reach) != reach;
+        }
+        Some(match (severed, changed) {
+            (true, _) => Links::Severed,
+            (_, true) => Links::Changed,
+            _ => Links::Same,
+        })
+    }
+
+    /// Whether a site may yet show that the cluster has run all along.
+    fn can_witness(&self, now_ns: u64, id: SiteId, patience_ns: u64) -> bool {
+        let site = &self.sites[usize::from(id.0)];
+        site.stores
+            && site.link != Reach::Down
+            && self.continuity.was_ever_trusted(id)
+            && !self.continuity.needs_witness(id)
+            && self.silent_ns(now_ns, id) < patience_ns
+    }
+
+    /// Asks for a witness if some site needs one. If there is none and `from` can be the next,
+    /// starts afresh with it, and returns whether anything can have been read before.
+    fn seek_witness(&mut self, now_ns: u64, from: SiteId, boot: u64, ping: Ping) -> bool {
+        if !(self.layout.sites()).any(|site| self.continuity.needs_witness(site)) {
+            return false;
+        }
+        // A witness may be as far away as `from` is.
+        let round_trip_ns = now_ns.saturating_sub(ping.sent_ns);
+        let patience_ns = PING_LOST_NS.saturating_add(round_trip_ns.saturating_mul(2));
+        let can_witness = |&site: &SiteId| self.can_witness(now_ns, site, patience_ns);
+        let witnesses = Vec::from_iter(self.layout.sites().filter(can_witness));
+        let is_anchor =
+            self.sites[usize::from(from.0)].stores && self.continuity.needs_witness(from);
+        if !witnesses.is_empty() || !is_anchor {
+            for site in witnesses {
+                // One that has a ping out is asked again when it answers.
+                if self.sites[usize::from(site.0)].silent_since_ns.is_none() {
+                    self.ping_now(now_ns, site);
+                }
+            }
+            return false;
+        }
+        let has_read = (self.layout.sites()).any(|site| self.continuity.was_ever_trusted(site));
+        self.continuity.start_afresh(from, boot);
+        self.routes = Routes::new(&self.layout);
+        self.views.fill(None);
+        (self.layout.sites()).for_each(|site| self.ping_now(now_ns, site));
+        has_read && enforced(Rule::ClientStartsAfresh)
+    }
+
+    /// Takes the routes and views of a pong. Returns whether a role has moved.
+    pub fn learn(&mut self, from: SiteId, routes: List<'_, Route>, views: List<'_, View>) -> bool {
         let mut moved = false;
         for route in routes.iter() {
             let holder = |sites: &Self| match route {

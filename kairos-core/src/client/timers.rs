@@ -4,7 +4,8 @@ use super::costs::Meter;
 use super::sites::PING_EVERY_NS;
 use super::txn::{Fetch, Phase};
 use super::{Awaited, Coordinator, Failure, Handle};
-use crate::types::{MICROSECOND, MILLISECOND, ShardId, ValidatorId, scramble};
+use crate::hash::scramble;
+use crate::types::{MICROSECOND, MILLISECOND, ShardId, ValidatorId};
 
 /// The first and the longest pause after a site says that it cannot serve now.
 const PAUSE_MIN_NS: u64 = 500 * MICROSECOND;
@@ -34,8 +35,8 @@ impl Phase {
 impl Coordinator {
     /// Returns false if the step has failed already, or must share the result of a commit that
     /// is under way. Any other step that the application gave up on is replaced.
-    pub(super) fn start_step(&mut self, slot: usize) -> bool {
-        let txn = &mut self.txns[slot];
+    pub(super) fn start_step(&mut self, index: usize) -> bool {
+        let txn = &mut self.txns[index];
         if txn.phase.is_committing() {
             return false;
         }
@@ -46,30 +47,30 @@ impl Coordinator {
         txn.failure.is_none()
     }
 
-    pub(super) fn enter(&mut self, slot: usize, phase: Phase) {
-        let txn = &mut self.txns[slot];
+    pub(super) fn enter(&mut self, index: usize, phase: Phase) {
+        let txn = &mut self.txns[index];
         if txn.phase == Phase::Idle {
             self.running += 1;
             txn.meter.start_step(self.now.monotonic_ns);
         }
         txn.phase = phase;
         let patience_ns = self.config.retry_ns << txn.tries.min(2);
-        self.wake_in(slot, patience_ns);
+        self.wake_in(index, patience_ns);
         self.review_ns = self.review_ns.min(self.now.monotonic_ns + PING_EVERY_NS);
     }
 
-    pub(super) fn wake_in(&mut self, slot: usize, delay_ns: u64) {
+    pub(super) fn wake_in(&mut self, index: usize, delay_ns: u64) {
         let wake_ns = self.now.monotonic_ns + delay_ns;
-        self.txns[slot].wake_ns = wake_ns;
+        self.txns[index].wake_ns = wake_ns;
         self.review_ns = self.review_ns.min(wake_ns);
     }
 
     /// A site could not serve. Perhaps another knows who can.
-    pub(super) fn retry_soon(&mut self, slot: usize) {
-        let txn = &self.txns[slot];
+    pub(super) fn retry_soon(&mut self, index: usize) {
+        let txn = &self.txns[index];
         let pause_ns = (PAUSE_MIN_NS << txn.tries.min(8)).min(PAUSE_MAX_NS);
         self.wake_in(
-            slot,
+            index,
             pause_ns.min(txn.wake_ns.saturating_sub(self.now.monotonic_ns)),
         );
         self.sites.ping_all(self.now.monotonic_ns);
@@ -77,16 +78,16 @@ impl Coordinator {
 
     /// A route or a link has changed, so requests that are out may never be answered.
     pub(super) fn retry_all(&mut self) {
-        for slot in 0..self.txns.len() {
-            if self.txns[slot].phase.is_remote() {
-                self.wake_in(slot, 0);
+        for index in 0..self.txns.len() {
+            if self.txns[index].phase.is_remote() {
+                self.wake_in(index, 0);
             }
         }
     }
 
     /// Empties a transaction that met a conflict, and starts a step that is a random pause.
-    pub fn rerun(&mut self, Handle(slot): Handle) {
-        let txn = &mut self.txns[slot];
+    pub fn rerun(&mut self, Handle(index): Handle) {
+        let txn = &mut self.txns[index];
         if txn.phase.is_committing() {
             return;
         }
@@ -98,16 +99,16 @@ impl Coordinator {
         if runs > 0 {
             self.attempts += 1;
             let span_ns = (BACKOFF_MIN_NS << (2 * runs).min(20)).min(BACKOFF_MAX_NS);
-            self.enter(slot, Phase::Pausing { committing: false });
+            self.enter(index, Phase::Pausing { committing: false });
             self.wake_in(
-                slot,
+                index,
                 scramble(self.config.identity ^ self.attempts) % span_ns,
             );
         }
     }
 
-    pub(super) fn finish(&mut self, slot: usize, failure: Option<Failure>) {
-        let txn = &mut self.txns[slot];
+    pub(super) fn finish(&mut self, index: usize, failure: Option<Failure>) {
+        let txn = &mut self.txns[index];
         match txn.phase {
             Phase::Idle => {}
             Phase::Pausing { committing: false } => txn.meter = Meter::default(),
@@ -122,15 +123,15 @@ impl Coordinator {
         }
         self.stats.conflicts += u64::from(failure == Some(Failure::Conflict));
         if txn.detached {
-            self.release(slot);
+            self.release(index);
         } else if was_running {
-            self.finished.push(Handle(slot));
+            self.finished.push(Handle(index));
         }
     }
 
-    pub(super) fn release(&mut self, slot: usize) {
-        self.txns[slot].clear(&mut self.spares);
-        self.free.push(slot);
+    pub(super) fn release(&mut self, index: usize) {
+        self.txns[index].clear(&mut self.spares);
+        self.free.push(index);
     }
 
     /// Runs the timers that are due.
@@ -141,8 +142,8 @@ impl Coordinator {
         }
         self.review_ns = u64::MAX;
         let mut stalled = false;
-        for slot in 0..self.txns.len() {
-            let txn = &self.txns[slot];
+        for index in 0..self.txns.len() {
+            let txn = &self.txns[index];
             if matches!(txn.phase, Phase::Free | Phase::Idle) {
                 continue;
             }
@@ -150,9 +151,9 @@ impl Coordinator {
             let began_ns = txn.deadline_ns.saturating_sub(self.config.timeout_ns);
             stalled |= remote && now_ns >= began_ns + PING_EVERY_NS;
             if remote && now_ns >= txn.deadline_ns {
-                self.give_up(slot);
+                self.give_up(index);
             } else if now_ns >= txn.wake_ns {
-                self.wake(slot);
+                self.wake(index);
             } else {
                 self.review_ns = self.review_ns.min(txn.wake_ns).min(now_ns + PING_EVERY_NS);
             }
@@ -162,34 +163,34 @@ impl Coordinator {
         }
     }
 
-    fn wake(&mut self, slot: usize) {
-        let txn = &mut self.txns[slot];
+    fn wake(&mut self, index: usize) {
+        let txn = &mut self.txns[index];
         txn.tries += 1;
         match txn.phase {
-            Phase::Reading { committing } => self.start_reading(slot, committing),
-            Phase::Preparing => self.abandon_attempt(slot),
-            Phase::Deciding => self.send_decide(slot),
-            Phase::Waiting => self.wait_out_error(slot),
-            Phase::Pausing { committing: true } => self.start_attempt(slot),
-            Phase::Pausing { committing: false } => self.finish(slot, None),
+            Phase::Reading { committing } => self.start_reading(index, committing),
+            Phase::Preparing => self.abandon_attempt(index),
+            Phase::Deciding => self.send_decide(index),
+            Phase::Waiting => self.wait_out_error(index),
+            Phase::Pausing { committing: true } => self.start_attempt(index),
+            Phase::Pausing { committing: false } => self.finish(index, None),
             Phase::Free | Phase::Idle => {}
         }
     }
 
-    fn give_up(&mut self, slot: usize) {
-        let txn = &self.txns[slot];
+    fn give_up(&mut self, index: usize) {
+        let txn = &self.txns[index];
         let failure = match (txn.phase, txn.attempt.home) {
             (Phase::Deciding, Some(home)) if txn.attempt.decide_sent => Failure::Unknown(home),
-            (Phase::Preparing | Phase::Deciding, _) => return self.abandon_attempt(slot),
-            _ => Failure::Unavailable(self.awaited(slot)),
+            (Phase::Preparing | Phase::Deciding, _) => return self.abandon_attempt(index),
+            _ => Failure::Unavailable(self.awaited(index)),
         };
-        self.finish(slot, Some(failure));
+        self.finish(index, Some(failure));
     }
 
-    pub(super) fn awaited(&self, slot: usize) -> Awaited {
-        let txn = &self.txns[slot];
+    pub(super) fn awaited(&self, index: usize) -> Awaited {
+        let txn = &self.txns[index];
         if let Phase::Reading { .. } = txn.phase {
-            return self.awaited_shard(slot);
+            return self.awaited_shard(index);
         }
         let attempt = &txn.attempt;
         let shard = attempt
@@ -213,6 +214,9 @@ impl Coordinator {
 
     /// How long the host may sleep if nothing arrives. `None` means indefinitely.
     pub fn idle_ns(&self) -> Option<u64> {
+        if self.clock.needs_reading() {
+            return Some(0);
+        }
         (self.running > 0).then(|| self.review_ns.saturating_sub(self.now.monotonic_ns))
     }
 }

@@ -104,11 +104,13 @@ pub(super) struct Attempt {
     /// What makes it try again.
     pub retry: Option<Awaited>,
     pub decide_sent: bool,
+    /// Whether it asks for the outcome where it would send its decide again.
+    pub only_inquires: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Phase {
-    /// The slot is unused.
+    /// No transaction has this index.
     #[default]
     Free,
     /// The application has the turn.
@@ -144,6 +146,8 @@ pub(super) struct Txn {
     pub arena: Vec<u8>,
     table: HashTable<usize>,
     written_bytes: usize,
+    /// Whether it read anything before the client started afresh. It then cannot commit.
+    pub has_doubtful_reads: bool,
     /// How stale its reads may be, if it may commit without a message.
     pub staleness_ns: Option<u64>,
     /// The first key that may be waiting to be requested, and how many have been.
@@ -162,7 +166,7 @@ pub(super) struct Txn {
     pub meter: Meter,
     pub failure: Option<Failure>,
     pub commit: Commit,
-    /// The application has lost interest, so the slot is freed once the home has answered.
+    /// The application has lost interest, so it is freed once the home has answered.
     pub detached: bool,
 }
 
@@ -199,7 +203,7 @@ impl Txn {
         }
     }
 
-    /// Finds or adds a key, if there is room for it and for `extra_bytes` more.
+    /// Finds or adds a key, if there is space for it and for `extra_bytes` more.
     fn entry(&mut self, hash: KeyHash, key: &[u8], extra_bytes: usize) -> Result<usize, Limit> {
         if self.keys.len() == TXN_MAX_KEYS {
             return Err(Limit::TransactionKeys);

@@ -2,12 +2,13 @@
 //!
 //! A frame is synced before the next is written, so only the last one can be torn, and a bad
 //! frame with a good one after it is damage. An empty frame, the *seal*, follows the last sync to
-//! extend that argument to the last batch. The next batch is written over it.
+//! extend that argument to the last batch. The next batch is written over it. If that
+//! one is torn, its header takes over as the proof that the frame before it was synced.
 
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
+use crate::hash::{checksum, hash_with_seed};
 use crate::types::ShardId;
 
 /// The version of the files that this release writes, and the newest that it reads.
@@ -38,7 +39,7 @@ struct Header {
 
 impl Header {
     fn sum(&self) -> u64 {
-        xxh3_64(&self.as_bytes()[..size_of::<Self>() - 8])
+        checksum(&self.as_bytes()[..size_of::<Self>() - 8])
     }
 }
 
@@ -52,7 +53,7 @@ struct Frame {
 
 impl Frame {
     fn len_sum(seed: u64, len: U32) -> u32 {
-        xxh3_64_with_seed(len.as_bytes(), seed) as u32
+        hash_with_seed(len.as_bytes(), seed) as u32
     }
 
     fn encode(seed: u64, payload: &[u8]) -> [u8; FRAME_BYTES] {
@@ -60,7 +61,7 @@ impl Frame {
         zerocopy::transmute!(Self {
             len,
             len_checksum: Self::len_sum(seed, len).into(),
-            checksum: xxh3_64_with_seed(payload, seed).into(),
+            checksum: hash_with_seed(payload, seed).into(),
         })
     }
 }
@@ -150,7 +151,7 @@ pub enum Fault {
     Foreign,
     /// The replica's region is too small.
     #[error("its data does not fit; raise `memory`")]
-    NoRoom,
+    OverCapacity,
 }
 
 /// Reads the frames of one file.
@@ -242,7 +243,7 @@ impl<'a, S: Source> Reader<'a, S> {
         }
         buffer.resize(len.max(buffer.len()), 0);
         read(self.source, start, &mut buffer[..len])?;
-        Ok((frame.checksum == xxh3_64_with_seed(&buffer[..len], seed)).then_some(len))
+        Ok((frame.checksum == hash_with_seed(&buffer[..len], seed)).then_some(len))
     }
 
     fn has_later_frame(&self, buffer: &mut Vec<u8>) -> Result<bool, Fault> {
@@ -253,8 +254,11 @@ impl<'a, S: Source> Reader<'a, S> {
             read(self.source, start, &mut window)?;
             for (offset, bytes) in (start..).zip(window.windows(FRAME_BYTES)) {
                 let frame = Frame::read_from_bytes(bytes).expect("as long as a frame");
+                // So many offsets are tried that a header counts by itself only if it gives the
+                // file's very length, as that of a torn frame does.
+                let end = offset + (FRAME_BYTES as u64) + u64::from(frame.len.get());
                 if frame.len_checksum == Frame::len_sum(self.seed(offset), frame.len)
-                    && self.frame_at(offset, buffer)?.is_some()
+                    && (end == size || self.frame_at(offset, buffer)?.is_some())
                 {
                     return Ok(true);
                 }
@@ -313,6 +317,19 @@ mod tests {
     fn any_flipped_bit_before_the_seal_is_damage() {
         let (bytes, ends) = file();
         for bit in 0..ends[2] * 8 {
+            let mut flipped = bytes.clone();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            assert!(matches!(count(&flipped, None), Err(Fault::Damaged(..))));
+        }
+    }
+
+    #[test]
+    fn a_flipped_bit_before_a_torn_frame_is_damage() {
+        let (mut bytes, ends) = file();
+        bytes.truncate(ends[1]);
+        bytes[ends[1] - 1] ^= 1;
+        assert_eq!(count(&bytes, None), Ok(1));
+        for bit in HEADER_BYTES as usize * 8..ends[0] * 8 {
             let mut flipped = bytes.clone();
             flipped[bit / 8] ^= 1 << (bit % 8);
             assert!(matches!(count(&flipped, None), Err(Fault::Damaged(..))));

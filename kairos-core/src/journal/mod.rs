@@ -1,8 +1,8 @@
 //! What a durable replica keeps on disk, and how it is laid out in files.
 //!
-//! A journal is one stream of records, cut into numbered files. A file that begins with a
+//! A journal is one stream of items, cut into numbered files. A file that begins with a
 //! snapshot becomes the *base* once the snapshot is complete, and the files before it can go.
-//! Entries go on being recorded between the snapshot's parts. `docs/durability.md` has the format.
+//! Entries go on being written between the snapshot's parts. `docs/durability.md` has the format.
 
 mod file;
 #[cfg(test)]
@@ -18,11 +18,11 @@ use crate::wire::{Item, List, Logged, Part, encode};
 
 /// The encoding of these, and of all that they hold, is format 1 and must not change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Record<'a> {
+pub(crate) enum JournalItem<'a> {
     /// Stands in for the snapshot of a shard that has just been bootstrapped.
     Birth,
     /// The log in this file does not continue that of the files before it.
-    Fresh,
+    Discontinuity,
     /// The replica refuses older epochs.
     Promise(Epoch),
     /// Entries, which replace any that they conflict with.
@@ -35,10 +35,10 @@ pub(crate) enum Record<'a> {
     Snapshot(#[serde(borrow)] Part<'a>),
 }
 
-impl<'a> Item<'a> for Record<'a> {}
+impl<'a> Item<'a> for JournalItem<'a> {}
 
-/// Records that the host must write as one frame and sync, and then hand back. A replica has
-/// one batch out at a time, so all that it records meanwhile shares the next sync.
+/// Items that the host must write as one frame and sync, and then hand back. A replica has
+/// one batch out at a time, so all that it writes meanwhile shares the next sync.
 #[derive(Debug)]
 pub struct Batch {
     /// The replica's shard.
@@ -47,7 +47,7 @@ pub struct Batch {
     pub opens: bool,
     /// Whether it makes its file the base. That too must be on disk before it is handed back.
     pub completes: bool,
-    /// The records.
+    /// The items.
     pub bytes: Vec<u8>,
 }
 
@@ -55,7 +55,7 @@ impl Batch {
     /// What a founder writes before it takes part in its cluster.
     pub fn birth(shard: ShardId) -> Self {
         let mut bytes = Vec::new();
-        encode(&Record::Birth, &mut bytes);
+        encode(&JournalItem::Birth, &mut bytes);
         Self {
             shard,
             opens: true,

@@ -5,7 +5,7 @@ use proptest::prelude::*;
 use proptest::sample::Index;
 use proptest::test_runner::{RngSeed, TestRunner};
 
-use super::{Batch, Framer, Record, Trouble};
+use super::{Batch, Framer, JournalItem, Trouble};
 use crate::layout::{Layout, NodeShape};
 use crate::outbox::Peer;
 use crate::server::{Config, Failover, Server};
@@ -92,13 +92,18 @@ fn recover(payloads: &[Vec<u8>]) -> Result<usize, Trouble> {
 #[test]
 fn an_altered_log_or_snapshot_is_refused_or_loaded_and_never_panics() {
     let base = base();
-    let holds = |wanted: fn(Record) -> bool| {
-        (base.iter()).any(|payload| List::<Record>::check(payload).unwrap().iter().any(wanted))
+    let holds = |wanted: fn(JournalItem) -> bool| {
+        (base.iter()).any(|payload| {
+            List::<JournalItem>::check(payload)
+                .unwrap()
+                .iter()
+                .any(wanted)
+        })
     };
-    assert!(holds(|record| matches!(record, Record::Entries { .. })));
-    assert!(holds(|record| matches!(
-        record,
-        Record::Snapshot(Part::Records(_))
+    assert!(holds(|item| matches!(item, JournalItem::Entries { .. })));
+    assert!(holds(|item| matches!(
+        item,
+        JournalItem::Snapshot(Part::Records(_))
     )));
     assert!(recover(&base).unwrap() > 0);
 

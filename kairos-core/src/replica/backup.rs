@@ -1,90 +1,40 @@
 //! Following a primary: taking its entries, or its snapshot when the entries are gone.
+//!
+//! A snapshot replaces the backup's data in place, so for a while the backup has none. That is
+//! safe only if no commit rests on it. A snapshot's base is a committed entry. If the backup's log
+//! lacks that entry, a majority without the backup holds it, and all before it. If the log has it,
+//! the backup may be part of the only majority that does, and it needs no snapshot: it declines.
+//! The backup judges this itself, since the primary's picture of it can be out of date.
 
-use super::snapshot::{Loaded, Loader};
-use super::{Replica, Role, Standing, State};
-use crate::server::{Env, Notice};
+use super::Replica;
+use super::following::PendingAck;
+use super::role::{Role, Standing};
+use super::snapshot::{Inbound, Loaded};
+use super::state::Extension;
+use crate::coverage::Branch;
+use crate::env::{Env, Notice};
+use crate::rules::{Rule, enforced};
 use crate::types::Position;
-use crate::wire::{Append, Chunk, List, Logged, Malformed, Progress, ReplicaMessage};
-
-/// A snapshot on its way in. Once it has its base, the log follows alongside the records.
-#[derive(Default)]
-pub(super) struct Inbound {
-    loader: Loader,
-    next_sequence: u64,
-    /// The replica is whole once its log reaches this index.
-    until: Option<u64>,
-}
-
-impl Inbound {
-    pub fn has_all_records(&self) -> bool {
-        self.until.is_some()
-    }
-}
-
-/// What a backup will say once its disk has caught up.
-#[derive(Clone, Copy)]
-pub(super) enum Debt {
-    Sealed,
-    Holds { round: u64, index: u64 },
-}
-
-impl State {
-    /// Returns the index up to which the log now matches, or else the one to resume after.
-    pub(super) fn extend_log<'a>(
-        &mut self,
-        previous: Position,
-        commit: u64,
-        entries: List<'a, Logged<'a>>,
-    ) -> Result<Result<u64, u64>, Malformed> {
-        let mut index = previous.index;
-        if index > self.log.last().index {
-            return Ok(Err(self.log.last().index));
-        }
-        // Committed entries are the same everywhere.
-        if index > self.commit && self.log.position(index) != Some(previous) {
-            return Ok(Err(self.commit));
-        }
-        for logged in entries.iter() {
-            if logged.epoch > self.promised {
-                return Err(Malformed("an entry is from a later epoch than its sender"));
-            }
-            index += 1;
-            if index <= self.commit {
-                continue;
-            }
-            match self.log.position(index) {
-                Some(held) if held.epoch == logged.epoch => continue,
-                Some(_) => {
-                    self.log.truncate(index - 1);
-                    self.journal.iter_mut().for_each(|j| j.truncate(index - 1));
-                }
-                None => {}
-            }
-            self.log.push(&logged);
-        }
-        self.commit = self.commit.max(commit.min(index));
-        Ok(Ok(index))
-    }
-}
+use crate::wire::{Ack, Append, Chunk, Malformed, Progress, ReplicaMessage};
 
 impl Replica {
     fn follow(&mut self, env: &Env) {
-        self.note_leader(env);
+        self.hear_primary(env);
         self.role = Role::Backup;
     }
 
-    fn acknowledge(&self, env: &mut Env, round: u64, progress: Progress) {
-        let boot = env.config.boot;
-        let progress = match progress {
-            Progress::Blank if self.overflowed => Progress::NoRoom,
-            progress => progress,
+    fn acknowledge(&self, env: &mut Env, rewinds: u64, progress: Progress) {
+        let (state, following) = (&self.state, &self.following);
+        let ack = Ack {
+            rewinds,
+            boot: env.config.boot,
+            capacity: (following.wants_capacity).then(|| state.shard.store.capacity()),
+            progress: match progress {
+                Progress::NeedsSnapshot if following.overflowed => Progress::OverCapacity,
+                progress => progress,
+            },
         };
-        let ack = ReplicaMessage::Ack {
-            round,
-            boot,
-            progress,
-        };
-        self.state.send(env, self.owner(), ack);
+        state.send(env, state.owner(), ReplicaMessage::Ack(ack));
     }
 
     pub(super) fn handle_append(
@@ -93,76 +43,80 @@ impl Replica {
         append: Append<'_>,
     ) -> Result<(), Malformed> {
         self.follow(env);
-        let whole_at = match &self.standing {
-            Standing::Whole => Some(0),
+        self.following.wants_capacity = append.wants_capacity;
+        let (state, rewinds) = (&mut self.state, append.rewinds);
+        let caught_up_at = match &self.standing {
+            Standing::CaughtUp => Some(0),
             // Its answers do not wait for the disk, so only silence can slow the primary down.
-            _ if self
-                .state
-                .journal
-                .as_ref()
-                .is_some_and(|j| j.is_congested(env)) =>
-            {
+            _ if state.journal.as_ref().is_some_and(|j| j.is_congested(env)) => {
+                env.coverage.reach(Branch::RebuildThrottled);
                 return Ok(());
             }
             Standing::Rebuilding {
                 inbound: Some(inbound),
                 ..
-            } if inbound.loader.has_base() => inbound.until,
+            } if inbound.loader.has_base() => inbound.caught_up_at,
             _ => {
-                self.acknowledge(env, append.round, Progress::Blank);
+                self.acknowledge(env, rewinds, Progress::NeedsSnapshot);
                 return Ok(());
             }
         };
-        let (state, round) = (&mut self.state, append.round);
-        let index = match state.extend_log(append.previous, append.commit, append.entries)? {
-            Ok(index) => index,
-            Err(resume) => {
-                self.acknowledge(env, round, Progress::Lacks(resume));
+        let index = match state.extend_log(env, append.previous, append.commit, append.entries)? {
+            Extension::Matched(index) => index,
+            Extension::Rejected(resume) => {
+                self.acknowledge(env, rewinds, Progress::Rejected(resume));
                 return Ok(());
             }
         };
-        self.everywhere = append.everywhere;
-        if whole_at.is_none_or(|until| index < until)
+        self.following.min_match_index = append.min_match_index;
+        if caught_up_at.is_none_or(|needed| index < needed)
             || state.journal.as_mut().is_some_and(|j| !j.attach())
         {
-            self.acknowledge(env, round, Progress::Follows(index));
+            self.acknowledge(env, rewinds, Progress::CatchingUp(index));
             return Ok(());
         }
-        if !self.is_whole() {
-            self.standing = Standing::Whole;
+        if !self.is_caught_up() {
+            self.standing = Standing::CaughtUp;
             env.notify(Notice::CaughtUp(self.state.id));
         }
-        self.debt = Some((self.state.promised, Debt::Holds { round, index }));
-        if index <= self.state.durable_index() {
-            self.pay_debt(env);
-        }
+        self.acknowledge_once_durable(env, rewinds, index);
         Ok(())
     }
 
-    pub(super) fn handle_seal(&mut self, env: &mut Env) {
-        self.note_leader(env);
-        self.debt = Some((self.state.promised, Debt::Sealed));
-        self.pay_debt(env);
+    fn acknowledge_once_durable(&mut self, env: &mut Env, rewinds: u64, index: u64) {
+        let ack = PendingAck::Matched { rewinds, index };
+        self.following.pending_ack = Some((self.state.promised, ack));
+        if index <= self.state.durable_index() {
+            self.send_pending_ack(env);
+        }
     }
 
-    /// Sends as much of what is owed as the disk now holds.
-    pub(super) fn pay_debt(&mut self, env: &mut Env) {
+    pub(super) fn handle_prepare(&mut self, env: &mut Env, nonce: u64) {
+        self.hear_primary(env);
+        self.following.pending_ack = Some((self.state.promised, PendingAck::Promise { nonce }));
+        self.send_pending_ack(env);
+    }
+
+    /// Sends as much of the pending answer as the disk now holds.
+    pub(super) fn send_pending_ack(&mut self, env: &mut Env) {
         let state = &self.state;
-        match self.debt.filter(|&(epoch, _)| epoch == state.promised) {
+        match (self.following.pending_ack).filter(|&(epoch, _)| epoch == state.promised) {
             None => {}
             Some(_) if !state.is_promise_durable() => return,
-            Some((_, Debt::Sealed)) => {
-                state.send(env, self.owner(), ReplicaMessage::Sealed(self.vouch()));
+            Some((_, PendingAck::Promise { nonce })) => {
+                let promise = self.promise(env, nonce);
+                state.send(env, state.owner(), ReplicaMessage::Promise(promise));
             }
-            Some((_, Debt::Holds { round, index })) => {
+            Some((_, PendingAck::Matched { rewinds, index })) => {
+                assert!(self.is_caught_up(), "a commit would count on missing data");
                 let durable = state.durable_index();
-                self.acknowledge(env, round, Progress::Holds(index.min(durable)));
+                self.acknowledge(env, rewinds, Progress::Matched(index.min(durable)));
                 if durable < index {
                     return;
                 }
             }
         }
-        self.debt = None;
+        self.following.pending_ack = None;
     }
 
     pub(super) fn handle_chunk(
@@ -174,44 +128,69 @@ impl Replica {
         let transfer = (self.state.promised, chunk.transfer);
         // A snapshot meant for an earlier life may end before what that life acknowledged.
         let mine = chunk.boot == env.config.boot;
-        if mine && transfer > self.transfer && chunk.sequence == 0 {
-            (self.transfer, self.overflowed) = (transfer, false);
-            self.discard_state();
-            if let Standing::Rebuilding { inbound, .. } = &mut self.standing {
-                *inbound = Some(Inbound::default());
+        let is_new = mine && transfer > self.following.transfer && chunk.sequence == 0;
+        if self.is_caught_up()
+            && self.state.holds(chunk.base)
+            && (!is_new || enforced(Rule::BackupKeepsCommits))
+        {
+            if is_new {
+                env.coverage.reach(Branch::SnapshotDeclined);
             }
+            self.acknowledge_once_durable(env, chunk.transfer, chunk.base.index);
+            return Ok(());
+        }
+        if is_new {
+            (self.following.transfer, self.following.overflowed) = (transfer, false);
+            self.discard_data(Some(Inbound::default()));
             env.notify(Notice::CatchingUp(self.state.id));
         }
-        let progress = if mine && transfer == self.transfer {
-            self.take_chunk(env, &chunk)?
+        let progress = if mine && transfer == self.following.transfer {
+            self.load_chunk(env, &chunk)?
         } else {
-            Progress::Blank
+            Progress::NeedsSnapshot
         };
         self.acknowledge(env, chunk.transfer, progress);
         Ok(())
     }
 
-    fn take_chunk(&mut self, env: &mut Env, chunk: &Chunk<'_>) -> Result<Progress, Malformed> {
+    fn load_chunk(&mut self, env: &mut Env, chunk: &Chunk<'_>) -> Result<Progress, Malformed> {
         let inbound = match &mut self.standing {
             Standing::Rebuilding {
                 inbound: Some(inbound),
                 ..
             } if chunk.sequence <= inbound.next_sequence => inbound,
-            Standing::Whole => return Ok(Progress::Took(chunk.sequence)),
-            _ => return Ok(Progress::Blank),
+            _ => return Ok(Progress::NeedsSnapshot),
         };
         if chunk.sequence == inbound.next_sequence {
             match inbound.loader.load(&mut self.state.shard, chunk.part)? {
                 Loaded::More => {}
                 Loaded::Base(base) => self.state.restart_log(base),
-                Loaded::End(until) => inbound.until = Some(until),
-                Loaded::NoRoom => {
+                Loaded::End(index) => inbound.caught_up_at = Some(index),
+                Loaded::OverCapacity => {
                     self.overflow(env);
-                    return Ok(Progress::Blank);
+                    return Ok(Progress::NeedsSnapshot);
                 }
             }
             inbound.next_sequence += 1;
         }
-        Ok(Progress::Took(chunk.sequence))
+        Ok(Progress::ChunkLoaded(chunk.sequence))
+    }
+
+    /// The data does not fit this replica's region.
+    pub(super) fn overflow(&mut self, env: &mut Env) {
+        env.notify(Notice::OutOfMemory(self.state.id));
+        self.discard_data(None);
+        self.following.overflowed = true;
+    }
+
+    /// Gives up the data, keeping the promise and the knowledge of where the log ended.
+    fn discard_data(&mut self, inbound: Option<Inbound>) {
+        let last = self.last_position();
+        (self.standing, self.role) = (Standing::Rebuilding { last, inbound }, Role::Backup);
+        self.state.restart_log(Position::default());
+        (self.following.min_match_index, self.following.pending_ack) = (0, None);
+        if let Some(journal) = &mut self.state.journal {
+            journal.detach();
+        }
     }
 }

@@ -1,53 +1,52 @@
-//! Choosing a primary, and learning the epoch after a loss of memory.
+//! Choosing a primary.
 //!
-//! Timeouts only decide when to try. A replica claims an epoch only when a majority agrees that
-//! the shard is orphaned and it has the best log among them, so a replica that is merely cut
-//! off disturbs nobody, and no log has to move during a failover.
+//! A new primary must hold every committed entry, and the old one must be unable to commit more.
+//! Both follow from promises. A replica that promises an epoch refuses older ones, so once a
+//! majority has promised, the old primary has no quorum. A promise is also a *vote* if the
+//! replica's log is no newer than the candidate's. Every commit is on a majority, so among enough
+//! voters one holds it, and therefore so does the candidate.
 //!
-//! Safety needs only enough *vouchers*: replicas whose logs never went beyond the candidate's.
-//! One with a better log is no voucher. It is waited for if it can lead, and otherwise counts
-//! as one that has lost its memory does.
+//! A replica with a newer log promises but cannot vote. The candidate gives way to it if it can
+//! lead, and otherwise needs its votes from the rest.
+//!
+//! Timeouts only decide when to try. A replica stands only when a majority reports the shard
+//! leaderless and it has the newest log among them. So one that is merely cut off disturbs nobody,
+//! and no log has to move during a failover. Members own the epochs in turn, so two candidates
+//! never share one. The registry only keeps them from competing.
 
+use super::Replica;
+use super::candidacy::{Candidacy, Tally};
 use super::primary::Primary;
-use super::{Replica, Role, Standing};
-use crate::layout::owner;
-use crate::routes::Route;
-use crate::server::{Control, ControlAnswer, Env, Failover, Notice};
-use crate::types::{Epoch, IdSet, Position, SiteId};
-use crate::wire::{ReplicaMessage, Report, Room};
+use super::role::{Role, Standing};
+use crate::coverage::Branch;
+use crate::env::{ClaimAnswer, Env, EpochClaim, Failover, Notice};
+use crate::hash::scramble;
+use crate::types::{Epoch, Position, SiteId};
+use crate::wire::{Promise, ReplicaMessage, Report};
+
+/// No cluster comes near this. Ignoring later epochs leaves room to count on from any other.
+const EPOCH_MAX: Epoch = Epoch(u64::MAX / 2);
 
 impl Report {
     fn can_lead(&self) -> bool {
-        self.whole && !self.stalled
+        self.caught_up && !self.stalled
     }
 }
 
 impl Replica {
-    /// The slot that leads the promised epoch.
-    pub(super) fn owner(&self) -> usize {
-        owner(self.state.promised, self.state.sites.len())
-    }
-
-    /// This many replicas include one that holds any committed entry.
-    fn vouchers_needed(&self) -> usize {
-        self.state.sites.len() - self.state.majority() + 1
-    }
-
-    pub(super) fn note_leader(&mut self, env: &Env) {
-        self.led_until_ns = env.now_ns + env.config.failure_timeout_ns;
-        let owner = self.owner();
-        let report = &mut self.reports[owner];
+    pub(super) fn hear_primary(&mut self, env: &Env) {
+        self.watch.hear_primary(env);
+        let report = &mut self.reports[self.state.owner()];
         (report.leading, report.epoch) = (true, self.state.promised);
     }
 
-    /// Takes note of an epoch that someone has claimed.
+    /// Promises an epoch that someone has claimed, if it is a new one.
     pub fn observe(&mut self, env: &mut Env, epoch: Epoch) {
-        if epoch <= self.state.promised {
+        if epoch <= self.state.promised || epoch > EPOCH_MAX {
             return;
         }
         self.state.promised = epoch;
-        self.led_until_ns = env.now_ns + env.config.failure_timeout_ns;
-        env.learn(Route::Shard(self.state.id, epoch));
+        self.watch.hear_primary(env);
         if let Standing::Rebuilding { inbound, .. } = &mut self.standing {
             *inbound = None;
         }
@@ -60,232 +59,216 @@ impl Replica {
         self.role = Role::Backup;
     }
 
+    /// The end of all that this replica ever acknowledged, unless it has forgotten.
+    pub(super) fn last_position(&self) -> Option<Position> {
+        match self.standing {
+            Standing::Recovering(_) => None,
+            Standing::Rebuilding { last, .. } => last,
+            Standing::CaughtUp => Some(self.state.log.last()),
+        }
+    }
+
+    /// What its heartbeats say of this replica.
     pub fn report(&self, env: &Env) -> Report {
-        let stalled = self.state.is_stalled(env);
+        let state = &self.state;
+        let stalled = state.journal.as_ref().is_some_and(|j| j.is_stalled(env));
         Report {
-            shard: self.state.id,
-            epoch: self.state.promised,
+            shard: state.id,
+            epoch: state.promised,
             leading: match self.role {
                 Role::Backup => false,
-                Role::Claiming { epoch, .. } => epoch == self.state.promised,
+                Role::Claiming { epoch, .. } => epoch == state.promised,
                 // It waits for its own disk for as long as that takes. The others need not.
-                Role::Candidate { .. } => !stalled,
+                Role::Candidate(_) => !stalled,
                 // One that can send but not receive must let the others replace it.
                 Role::Primary(_) => self.has_quorum(env),
             },
-            orphaned: self.is_orphaned(env),
-            whole: self.is_whole(),
-            vouch: self.vouch(),
-            watermark: self.state.shard.ledger.watermark(),
+            leaderless: self.is_leaderless(env),
+            caught_up: self.is_caught_up(),
+            last: self.last_position(),
+            commit: state.commit,
+            watermark: state.shard.txn_table.watermark(),
             stalled,
-            room: Room::of(&self.state.shard.store),
-            purge_limit: self.state.recording_limit(),
+            capacity: state.shard.store.capacity(),
+            purge_limit: state.checkpoint_purge_limit(),
         }
     }
 
     pub fn handle_report(&mut self, env: &mut Env, from: SiteId, report: Report) {
-        let Some(slot) = self.slot_of(from) else {
+        let Some(member) = self.state.group.other_at(from) else {
             return;
         };
         self.observe(env, report.epoch);
-        self.reports[slot] = report;
-        self.review_room(env);
-        if report.leading && report.epoch == self.state.promised && slot == self.owner() {
-            self.note_leader(env);
+        self.reports[member] = report;
+        self.review_capacity(env);
+        if report.leading && report.epoch == self.state.promised && member == self.state.owner() {
+            self.hear_primary(env);
         }
         self.consider_claiming(env);
     }
 
-    /// The connection to `site` has closed, which need not wait for a timeout.
+    /// The connection to `site` has closed.
     pub fn handle_site_lost(&mut self, env: &mut Env, site: SiteId) {
-        if self.slot_of(site) == Some(self.owner()) {
-            self.led_until_ns = env.now_ns;
+        if self.state.group.other_at(site) == Some(self.state.owner()) {
+            self.watch.lose_primary(env);
         }
         self.consider_claiming(env);
     }
 
-    fn is_orphaned(&self, env: &Env) -> bool {
-        let owner = self.owner();
+    fn is_leaderless(&self, env: &Env) -> bool {
+        let (group, owner) = (&self.state.group, self.state.owner());
         let report = self.reports[owner];
-        // The primary is alive, and says itself that it does not lead.
-        let vacated = env.is_alive(self.state.sites[owner])
+        // The epoch's owner is alive, and says itself that it does not lead.
+        let vacated = env.is_alive(group.site(owner))
             && !report.leading
             && report.epoch == self.state.promised;
-        let silent = env.config.failover != Failover::Off && env.now_ns >= self.led_until_ns;
-        match (&self.standing, &self.role) {
-            (Standing::Amnesiac { .. }, _) => false,
-            (_, Role::Backup) => owner == self.state.slot || vacated || silent,
-            (_, role) => matches!(role, Role::Claiming { .. }),
+        match self.role {
+            _ if self.is_recovering() => false,
+            Role::Backup => owner == group.me || vacated || self.watch.is_primary_silent(env),
+            Role::Claiming { .. } => true,
+            Role::Candidate(_) | Role::Primary(_) => false,
         }
     }
 
     pub(super) fn tick_election(&mut self, env: &mut Env) {
-        if let Standing::Amnesiac { answered } = self.standing {
-            for slot in self
-                .state
-                .others()
-                .filter(|&slot| !answered.contains(slot as u16))
-            {
-                self.state
-                    .send(env, slot, ReplicaMessage::Probe(env.config.boot));
-            }
-            if env.config.failover != Failover::Off {
-                env.request(Control::Read(self.state.id));
-            }
-        }
         match self.role {
-            Role::Claiming { until_ns, .. } | Role::Candidate { until_ns, .. }
+            Role::Claiming { until_ns, .. } | Role::Candidate(Candidacy { until_ns, .. })
                 if env.now_ns >= until_ns =>
             {
+                env.coverage.reach(Branch::ElectionTimedOut);
                 self.role = Role::Backup;
             }
-            Role::Candidate { .. } => self.canvass(env, true),
+            Role::Candidate(_) => self.send_prepare(env),
             _ => {}
         }
         self.consider_claiming(env);
     }
 
     fn consider_claiming(&mut self, env: &mut Env) {
-        if !self.is_orphaned(env) {
-            self.orphaned_since_ns = None;
+        let is_leaderless = self.is_leaderless(env);
+        let Some(leaderless_ns) = self.watch.leaderless_ns(env, is_leaderless) else {
             return;
-        }
-        let since_ns = *self.orphaned_since_ns.get_or_insert_with(|| {
-            env.heartbeat_now();
-            env.now_ns
-        });
-        let patient = env.now_ns < since_ns + env.config.failure_timeout_ns;
-        let can_lead = self.is_whole() && !self.state.is_stalled(env);
-        let is_free = matches!(self.role, Role::Backup) && env.now_ns >= self.yields_until_ns;
-        if is_free && can_lead && self.is_best(env, patient) {
+        };
+        let patient = leaderless_ns < env.config.failure_timeout_ns;
+        let is_free = matches!(self.role, Role::Backup) && !self.watch.is_giving_way(env);
+        if is_free && self.report(env).can_lead() && self.is_best(env, patient) {
             let (shard, seen) = (self.state.id, self.state.promised);
-            let epoch = self.next_epoch(self.state.slot);
+            let epoch = self.state.group.next_epoch(seen, self.state.group.me);
             let until_ns = env.now_ns + 4 * env.config.failure_timeout_ns;
             self.role = Role::Claiming { epoch, until_ns };
             match env.config.failover {
-                Failover::Off => self.handle_claim(env, epoch, ControlAnswer::Won),
-                Failover::Registry => env.request(Control::Claim { shard, seen, epoch }),
+                Failover::Off => self.handle_claim(env, epoch, ClaimAnswer::Won),
+                Failover::Registry => env.output.claim(EpochClaim { shard, seen, epoch }),
             }
         }
     }
 
-    /// The first epoch after the promised one that `slot` owns.
-    fn next_epoch(&self, slot: usize) -> Epoch {
-        let replicas = self.state.sites.len();
-        let turns = (slot + replicas - self.owner() - 1) % replicas + 1;
-        Epoch(self.state.promised.0.saturating_add(turns as u64))
-    }
-
-    /// Whether a majority is orphaned and none of it would make a better primary. Among equals
+    /// Whether a majority is leaderless and none of it would make a better primary. Among equals
     /// the next in turn goes first, as long as we are `patient`: it may be unable to claim.
     fn is_best(&self, env: &Env, patient: bool) -> bool {
-        let mine = self.vouch();
-        let my_turn = self.next_epoch(self.state.slot);
-        let (mut orphans, mut vouchers) = (1, 1);
-        for slot in self.state.others() {
-            let report = self.reports[slot];
-            if !report.orphaned || !env.is_alive(self.state.sites[slot]) {
+        let (group, mine) = (&self.state.group, self.last_position());
+        let turn = |member| group.next_epoch(self.state.promised, member);
+        let (mut leaderless, mut voters) = (1, 1);
+        for member in group.others() {
+            let report = self.reports[member];
+            if !report.leaderless || !env.is_alive(group.site(member)) {
                 continue;
             }
-            let goes_first = patient && self.next_epoch(slot) < my_turn;
-            if report.can_lead() && (report.vouch > mine || (report.vouch == mine && goes_first)) {
+            let goes_first = patient && turn(member) < turn(group.me);
+            if report.can_lead() && (report.last > mine || (report.last == mine && goes_first)) {
                 return false;
             }
-            orphans += 1;
-            vouchers += usize::from(report.vouch.is_some() && report.vouch <= mine);
+            leaderless += 1;
+            voters += usize::from(is_vote(report.last, mine));
         }
-        orphans >= self.state.majority() && vouchers >= self.vouchers_needed()
+        leaderless >= group.majority() && voters >= group.intersecting()
     }
 
-    pub fn handle_claim(&mut self, env: &mut Env, epoch: Epoch, answer: ControlAnswer) {
+    /// Takes the registry's answer to a claim of `epoch`.
+    pub fn handle_claim(&mut self, env: &mut Env, epoch: Epoch, answer: ClaimAnswer) {
         let wanted = matches!(self.role, Role::Claiming { epoch: mine, .. } if mine == epoch);
         if wanted {
             self.role = Role::Backup;
         }
         match answer {
-            ControlAnswer::Won => self.observe(env, epoch),
-            ControlAnswer::Stored(stored) => self.observe(env, stored),
-            ControlAnswer::Failed => {}
+            ClaimAnswer::Won => self.observe(env, epoch),
+            ClaimAnswer::Lost(stored) => {
+                env.coverage.reach(Branch::ClaimLost);
+                self.observe(env, stored);
+            }
+            ClaimAnswer::Failed => {}
         }
-        if wanted && answer == ControlAnswer::Won {
-            self.role = Role::Candidate {
-                promises: IdSet::default(),
-                vouchers: IdSet::default(),
-                until_ns: env.now_ns + 2 * env.config.failure_timeout_ns,
-            };
-            self.canvass(env, false);
+        if wanted && answer == ClaimAnswer::Won && epoch == self.state.promised {
+            let nonce = scramble(env.config.boot ^ epoch.0);
+            let until_ns = env.now_ns + 2 * env.config.failure_timeout_ns;
+            self.role = Role::Candidate(Candidacy::new(&self.state.group, nonce, until_ns));
+            self.send_prepare(env);
         }
     }
 
-    /// Asks the others for their promises, the first time or `again`. The candidate's own must
-    /// be durable first, or after a crash it could lead the same epoch twice.
-    pub(super) fn canvass(&mut self, env: &mut Env, again: bool) {
-        let state = &self.state;
-        let Role::Candidate {
-            promises, until_ns, ..
-        } = &mut self.role
-        else {
+    /// Asks the others for their promises. The candidate's own must be durable first, or after a
+    /// crash it could lead the same epoch twice.
+    pub(super) fn send_prepare(&mut self, env: &mut Env) {
+        let (state, Role::Candidate(candidacy)) = (&self.state, &mut self.role) else {
             return;
         };
         if !state.is_promise_durable() {
-            *until_ns = env.now_ns + 2 * env.config.failure_timeout_ns;
-        } else if again || promises.is_empty() {
-            (state.others()).for_each(|slot| state.send(env, slot, ReplicaMessage::Seal));
-            self.handle_sealed(env, state.slot, self.vouch());
+            candidacy.until_ns = env.now_ns + 2 * env.config.failure_timeout_ns;
+            return;
         }
+        candidacy.has_asked = true;
+        candidacy.ask_again();
+        let nonce = candidacy.nonce;
+        for member in state.group.others() {
+            state.send(env, member, ReplicaMessage::Prepare { nonce });
+        }
+        let own = self.promise(env, nonce);
+        self.handle_promise(env, self.state.group.me, own);
     }
 
-    pub(super) fn handle_sealed(&mut self, env: &mut Env, slot: usize, vouch: Option<Position>) {
-        let (majority, needed, mine) =
-            (self.state.majority(), self.vouchers_needed(), self.vouch());
-        let Role::Candidate {
-            promises, vouchers, ..
-        } = &mut self.role
-        else {
+    pub(super) fn promise(&self, env: &mut Env, nonce: u64) -> Promise {
+        let last = self.last_position();
+        if last.is_some() && !self.is_caught_up() {
+            env.coverage.reach(Branch::VoteWhileRebuilding);
+        }
+        let boot = env.config.boot;
+        Promise { nonce, boot, last }
+    }
+
+    pub(super) fn handle_promise(&mut self, env: &mut Env, member: usize, promise: Promise) {
+        let (mine, Promise { nonce, boot, last }) = (self.last_position(), promise);
+        let Role::Candidate(candidacy) = &mut self.role else {
             return;
         };
-        if vouch > mine && self.reports[slot].can_lead() {
-            // That replica may hold a committed entry that this one lacks. Let it lead. It takes
-            // a moment to learn of the vacancy, in which another claim would only depose it.
-            self.yields_until_ns = env.now_ns + 2 * env.heartbeat_ns();
-            self.reports[slot].vouch = vouch;
+        if last > mine && self.reports[member].can_lead() {
+            // That replica may hold a committed entry that this one lacks. Let it lead.
+            env.coverage.reach(Branch::CandidateYielded);
+            self.watch.give_way(env);
+            self.reports[member].last = last;
             self.role = Role::Backup;
             return env.heartbeat_now();
         }
-        promises.insert(slot as u16);
-        if vouch.is_some() && vouch <= mine {
-            vouchers.insert(slot as u16);
+        if candidacy.add(member, boot, nonce, is_vote(last, mine)) {
+            env.coverage.reach(Branch::PromiseFromNewLife);
         }
-        if promises.len() >= majority && vouchers.len() >= needed {
-            self.lead(env);
+        match candidacy.tally(&self.state.group) {
+            Tally::Wait => {}
+            Tally::Confirm => self.send_prepare(env),
+            Tally::Won => self.lead(env),
         }
     }
 
     pub(super) fn lead(&mut self, env: &mut Env) {
-        self.role = Role::Primary(Box::new(Primary::new(&mut self.state)));
+        assert!(self.is_caught_up(), "a new primary lacks data");
+        let state = &mut self.state;
+        assert_eq!(state.owner(), state.group.me, "it leads another's epoch");
+        assert!(state.is_promise_durable(), "it could lead the epoch twice");
+        self.role = Role::Primary(Box::new(Primary::new(state)));
         env.heartbeat_now();
     }
+}
 
-    /// A forgotten promise is known to the candidate that it was made to. That could be any
-    /// of the others, so all must answer.
-    pub(super) fn handle_probed(&mut self, env: &mut Env, slot: usize) {
-        if let Standing::Amnesiac { answered } = &mut self.standing {
-            answered.insert(slot as u16);
-            if answered.len() + 1 == self.state.sites.len() {
-                self.handle_epoch(env, Epoch(0));
-            }
-        }
-    }
-
-    /// Takes an epoch, learned since this replica started, that no earlier promise exceeds.
-    pub fn handle_epoch(&mut self, env: &mut Env, epoch: Epoch) {
-        self.observe(env, epoch);
-        if let Standing::Amnesiac { .. } = self.standing {
-            self.standing = Standing::Rebuilding {
-                vouch: None,
-                inbound: None,
-            };
-            env.heartbeat_now();
-        }
-    }
+/// Whether a replica whose log ended at `last` can vote for a candidate whose log ends at `mine`.
+fn is_vote(last: Option<Position>, mine: Option<Position>) -> bool {
+    last.is_some() && last <= mine
 }

@@ -1,132 +1,177 @@
-//! The primary's record of one backup, and what it sends there.
+//! The primary's picture of one backup, and what it sends there.
 //!
-//! Entries are sent once. When acknowledgements stall, an empty append asks where the backup
-//! stands, so a slow link is never made slower by repeats.
+//! Entries are sent once, without waiting for acknowledgements. When those stall, a *probe*, which
+//! is an empty append, asks where the backup stands, so a slow link is never made slower by
+//! repeats. A rejection *rewinds* the stream to that point.
+//!
+//! Each rewind starts with one append in flight, and each acknowledged byte allows one more, as in
+//! TCP's slow start. A rejection therefore wastes no more than has been gained since the last one.
+//! Otherwise a link that reorders would have the whole backlog sent again for every few entries.
 
-use super::State;
 use super::snapshot::Snapshot;
-use crate::server::Env;
+use super::state::State;
+use crate::coverage::Branch;
+use crate::env::Env;
+use crate::rules::{Rule, enforced};
 use crate::types::Timestamp;
-use crate::wire::{Append, Chunk, List, Logged, Progress, ReplicaMessage, Report};
+use crate::wire::{Ack, Append, Chunk, List, Logged, Progress, ReplicaMessage, Report};
 
 /// The most that is sent ahead of the acknowledgements.
-const WINDOW_BYTES: usize = 4 << 20;
+const WINDOW_MAX_BYTES: usize = 4 << 20;
 /// How many failure timeouts pass before a snapshot that did not fit is tried again.
 const RETRY_TIMEOUTS: u64 = 5;
 
+/// A snapshot on its way out, one chunk at a time.
 struct Transfer {
+    /// The count of rewinds when it began.
     id: u64,
     boot: u64,
     snapshot: Snapshot,
     sequence: u64,
-    /// When to send the current chunk again. `None` once the last one has been taken.
+    /// When to send the current chunk again. `None` once the last one has been loaded.
     resend_ns: Option<u64>,
 }
 
 pub(super) struct Follower {
-    slot: usize,
-    round: u64,
+    member: usize,
+    /// The life of the backup that answered last.
+    boot: u64,
+    /// Answers that echo a lower count are to messages from before the last rewind.
+    rewinds: u64,
     /// The last entry sent.
     sent: u64,
     /// The last entry known to have arrived.
     pub received: u64,
-    /// The last entry that the backup acknowledged while whole. Only this counts for a commit.
+    /// The last entry that the backup acknowledged while caught up.
     pub matched: u64,
-    commit_sent: u64,
-    /// Whether its latest answer was that of a whole replica.
-    pub whole: bool,
-    probe: bool,
+    window_bytes: usize,
+    /// Whether its latest answer was that of a replica that is caught up.
+    pub caught_up: bool,
+    /// Whether its region is known to hold all that has been logged.
+    has_capacity: bool,
+    probe_due: bool,
     transfer: Option<Transfer>,
-    /// When a backup that ran out of room may be offered the next snapshot.
+    /// When a backup that was over its capacity may be offered the next snapshot.
     retry_ns: Option<u64>,
 }
 
 impl Follower {
     /// Starts from the guess that the backup has the log up to `index`.
-    pub fn new(slot: usize, index: u64) -> Self {
+    pub fn new(member: usize, index: u64) -> Self {
         Self {
-            slot,
-            round: 0,
+            member,
+            boot: 0,
+            rewinds: 0,
             sent: index,
             received: 0,
             matched: 0,
-            commit_sent: 0,
-            whole: false,
-            probe: true,
+            window_bytes: WINDOW_MAX_BYTES,
+            caught_up: false,
+            has_capacity: false,
+            probe_due: true,
             transfer: None,
             retry_ns: None,
         }
+    }
+
+    /// The last entry for which a commit may count on the backup. One that lacks the capacity
+    /// would lose the entry in applying it.
+    pub fn counts_up_to(&self) -> u64 {
+        if self.has_capacity { self.matched } else { 0 }
     }
 
     pub fn purge_limit(&self) -> Option<Timestamp> {
         self.transfer.as_ref()?.snapshot.purge_limit()
     }
 
-    pub fn handle_ack(
-        &mut self,
-        state: &State,
-        env: &mut Env,
-        round: u64,
-        boot: u64,
-        progress: Progress,
-    ) {
-        let of_transfer = self.transfer.as_ref().is_some_and(|t| t.id == round);
-        match progress {
-            Progress::Took(sequence) if of_transfer => self.handle_took(state, env, sequence),
-            Progress::Blank if of_transfer || round == self.round => {
-                self.begin_transfer(state, env, boot);
-            }
-            Progress::NoRoom if of_transfer || round == self.round => match self.retry_ns {
+    pub fn handle_ack(&mut self, state: &State, env: &mut Env, ack: Ack) {
+        let of_transfer = self.transfer.as_ref().is_some_and(|t| t.id == ack.rewinds);
+        let is_current = ack.rewinds == self.rewinds;
+        if !is_current && !of_transfer {
+            return;
+        }
+        if ack.boot != self.boot {
+            (self.boot, self.matched, self.has_capacity) = (ack.boot, 0, false);
+            self.probe_due |= ack.capacity.is_none();
+        }
+        if let Some(capacity) = ack.capacity.filter(|_| !self.has_capacity) {
+            self.has_capacity = state.would_fit(capacity);
+        }
+        match ack.progress {
+            Progress::ChunkLoaded(sequence) if of_transfer => self.next_chunk(state, env, sequence),
+            Progress::ChunkLoaded(_) => {}
+            Progress::NeedsSnapshot => self.begin_transfer(state, env),
+            Progress::OverCapacity => match self.retry_ns {
                 None => {
-                    self.give_up();
+                    self.give_up(env);
                     self.postpone(env);
                 }
-                Some(retry_ns) if env.now_ns >= retry_ns => self.begin_transfer(state, env, boot),
+                Some(retry_ns) if env.now_ns >= retry_ns => self.begin_transfer(state, env),
                 Some(_) => {}
             },
-            _ if round != self.round => {}
-            Progress::Holds(index) => {
-                self.received = self.received.max(index.min(self.sent));
+            _ if !is_current => {}
+            Progress::Matched(index) => {
+                self.note_received(state, index);
                 self.matched = self.matched.max(index.min(self.sent));
-                self.whole = true;
-                self.transfer = None;
+                (self.caught_up, self.transfer) = (true, None);
             }
-            Progress::Follows(index) if self.transfer.is_some() => {
-                self.received = self.received.max(index.min(self.sent));
+            Progress::CatchingUp(index) if self.transfer.is_some() => {
+                self.note_received(state, index);
             }
-            Progress::Lacks(index) if index >= state.log.base().index => {
-                self.rewind(index.min(state.log.last().index));
-                self.probe = true;
-            }
-            Progress::Follows(_) | Progress::Lacks(_) => self.begin_transfer(state, env, boot),
-            Progress::Took(_) | Progress::Blank | Progress::NoRoom => {}
+            Progress::CatchingUp(_) => self.begin_transfer(state, env),
+            Progress::Rejected(index) => self.handle_rejection(state, env, index),
         }
+    }
+
+    fn note_received(&mut self, state: &State, index: u64) {
+        let received = self.received.max(index.min(self.sent));
+        if self.window_bytes < WINDOW_MAX_BYTES {
+            let bytes = state.log.bytes_after(self.received) - state.log.bytes_after(received);
+            self.window_bytes = WINDOW_MAX_BYTES.min(self.window_bytes + bytes);
+        }
+        self.received = received;
+    }
+
+    fn handle_rejection(&mut self, state: &State, env: &mut Env, mut index: u64) {
+        if index < self.matched && enforced(Rule::BackupKeepsCommits) {
+            env.coverage.reach(Branch::LateRejection);
+            index = self.matched;
+        }
+        if index < state.log.base().index {
+            return self.begin_transfer(state, env);
+        }
+        self.rewind(index.min(state.log.last().index));
+        self.probe_due = true;
     }
 
     fn rewind(&mut self, index: u64) {
-        self.round += 1;
-        (self.sent, self.received) = (index, index);
+        self.rewinds += 1;
+        (self.sent, self.received, self.window_bytes) = (index, index, 1);
     }
 
     /// A transfer holds tombstones back, so it does not wait for a backup that cannot take it.
-    fn give_up(&mut self) {
+    fn give_up(&mut self, env: &mut Env) {
         if self.transfer.take().is_some() {
+            env.coverage.reach(Branch::SnapshotAbandoned);
             self.rewind(self.received);
         }
-        self.whole = false;
+        self.caught_up = false;
     }
 
     fn postpone(&mut self, env: &Env) {
         self.retry_ns = Some(env.now_ns + RETRY_TIMEOUTS * env.config.failure_timeout_ns);
     }
 
-    fn begin_transfer(&mut self, state: &State, env: &mut Env, boot: u64) {
-        let snapshot = Snapshot::new(state, env.config.chunk_bytes);
+    fn begin_transfer(&mut self, state: &State, env: &mut Env) {
+        if self.transfer.is_some() {
+            env.coverage.reach(Branch::SnapshotRestarted);
+        }
+        let snapshot = Snapshot::new(&state.shard, &state.log, state.applied, &env.config);
         self.rewind(snapshot.base.index);
-        (self.whole, self.retry_ns) = (false, None);
+        (self.matched, self.caught_up, self.retry_ns) = (0, false, None);
         self.transfer = Some(Transfer {
-            id: self.round,
-            boot,
+            id: self.rewinds,
+            boot: self.boot,
             snapshot,
             sequence: 0,
             resend_ns: None,
@@ -134,16 +179,17 @@ impl Follower {
         self.send_chunk(state, env);
     }
 
-    fn handle_took(&mut self, state: &State, env: &mut Env, sequence: u64) {
+    /// Moves on from the chunk with this `sequence` number, unless that has been done.
+    fn next_chunk(&mut self, state: &State, env: &mut Env, sequence: u64) {
         let Some(transfer) = self.transfer.as_mut().filter(|t| t.sequence == sequence) else {
             return;
         };
         transfer.sequence += 1;
-        if transfer.snapshot.advance(state) {
+        if transfer.snapshot.advance(&state.shard, &state.log) {
             self.send_chunk(state, env);
         } else {
             transfer.resend_ns = None;
-            self.probe = true;
+            self.probe_due = true;
         }
     }
 
@@ -155,41 +201,36 @@ impl Follower {
         let chunk = Chunk {
             transfer: transfer.id,
             boot: transfer.boot,
+            base: transfer.snapshot.base,
             sequence: transfer.sequence,
             part: transfer.snapshot.part(),
         };
-        state.send(env, self.slot, ReplicaMessage::Chunk(chunk));
+        state.send(env, self.member, ReplicaMessage::Chunk(chunk));
     }
 
+    /// Repeats whatever the backup's `report` does not show to have arrived.
     pub fn tick(&mut self, state: &State, env: &mut Env, report: Report) {
-        if !env.is_alive(state.sites[self.slot]) {
-            return self.give_up();
+        if !env.is_alive(state.group.site(self.member)) {
+            return self.give_up(env);
         }
-        if self.retry_ns.is_some() && !report.room.holds(&state.shard.store) {
+        if self.retry_ns.is_some() && !state.shard.store.fits(report.capacity) {
             self.postpone(env);
         }
         let last = state.log.last();
-        self.probe = !self.whole
-            || !report.whole
-            || report.vouch != Some(last)
-            || self.matched < last.index
-            || self.commit_sent < state.commit;
-        let resend_ns = self
-            .transfer
-            .as_ref()
-            .and_then(|transfer| transfer.resend_ns);
+        let has_every_entry = self.caught_up
+            && report.caught_up
+            && report.last == Some(last)
+            && self.counts_up_to() >= last.index;
+        self.probe_due = !has_every_entry || report.commit < state.commit;
+        let resend_ns = self.transfer.as_ref().and_then(|t| t.resend_ns);
         if resend_ns.is_some_and(|resend_ns| env.now_ns >= resend_ns) {
             self.send_chunk(state, env);
         }
     }
 
     /// Sends the entries that the window allows.
-    pub fn ship(&mut self, state: &State, env: &mut Env, everywhere: u64) {
-        if self
-            .transfer
-            .as_ref()
-            .is_some_and(|t| !t.snapshot.is_past_base())
-        {
+    pub fn ship(&mut self, state: &State, env: &mut Env, min_match_index: u64) {
+        if (self.transfer.as_ref()).is_some_and(|t| !t.snapshot.is_past_base()) {
             return;
         }
         let log = &state.log;
@@ -197,13 +238,13 @@ impl Follower {
         self.sent = self.sent.max(log.base().index);
         while let Some((entries, last)) = log.run(self.sent + 1)
             && self.received >= log.base().index
-            && log.bytes_after(self.received) - log.bytes_after(self.sent) < WINDOW_BYTES
+            && log.bytes_after(self.received) - log.bytes_after(self.sent) < self.window_bytes
         {
-            self.append(state, env, entries, everywhere);
+            self.append(state, env, entries, min_match_index);
             self.sent = last;
         }
-        if self.probe {
-            self.append(state, env, List::from_checked(&[]), everywhere);
+        if self.probe_due {
+            self.append(state, env, List::from_checked(&[]), min_match_index);
         }
     }
 
@@ -212,16 +253,17 @@ impl Follower {
         state: &State,
         env: &mut Env,
         entries: List<'_, Logged<'_>>,
-        everywhere: u64,
+        min_match_index: u64,
     ) {
         let append = Append {
-            round: self.round,
+            rewinds: self.rewinds,
             previous: state.log.position(self.sent).expect("kept within the log"),
             commit: state.commit,
-            everywhere,
+            min_match_index,
+            wants_capacity: !self.has_capacity,
             entries,
         };
-        state.send(env, self.slot, ReplicaMessage::Append(append));
-        (self.commit_sent, self.probe) = (state.commit, false);
+        state.send(env, self.member, ReplicaMessage::Append(append));
+        self.probe_due = false;
     }
 }

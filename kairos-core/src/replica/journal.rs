@@ -1,22 +1,24 @@
-//! Recording a replica's promise, log and snapshots, and knowing how much of that is on disk.
+//! Writing a replica's promise, log and checkpoints, and knowing how much of that is on disk.
+//!
+//! A *checkpoint* is a snapshot that the replica writes for itself, so that older files can go.
 //!
 //! A replica that gives up its data for another's snapshot leaves its files as they are, and
-//! records only promises. It counts toward quorums again once a snapshot of its own has replaced
-//! them. So the disk always holds a state that includes all that the replica has acknowledged.
+//! writes only promises. It counts toward quorums again once a checkpoint has replaced them. So
+//! the disk always holds a state that includes all that the replica has acknowledged.
 
+use super::log::Log;
 use super::snapshot::Snapshot;
-use super::{Replica, State};
-use crate::journal::{Batch, Record};
-use crate::outbox::BUFFER_KEEP_BYTES;
-use crate::server::Env;
-use crate::types::{Epoch, Timestamp};
-use crate::wire::encode;
+use crate::env::Env;
+use crate::journal::{Batch, JournalItem};
+use crate::shard::Shard;
+use crate::types::{Epoch, ShardId, Timestamp};
+use crate::wire::{BUFFER_KEEP_BYTES, encode};
 
-// Files peak just before a snapshot completes: at 1.6 times the data in the old ones, and 1.25
+// Files peak just before a checkpoint completes: at 1.6 times the data in the old ones, and 1.25
 // times in the new one.
-/// A snapshot begins once the files hold this share of the live data, besides a constant.
+/// A checkpoint begins once the files hold this share of the live data, besides a constant.
 const GROWTH_PERCENT: usize = 160;
-/// A snapshot records at least this many of its own bytes for each byte of new entries.
+/// A checkpoint writes at least this many of its own bytes for each byte of new entries.
 const PACE: usize = 4;
 /// When it is ahead of that pace, it adds parts only while the batch has fewer than this.
 const BATCH_PARTS: usize = 8;
@@ -25,13 +27,22 @@ const ROUND_PARTS_MAX: usize = 4;
 /// A replica that is being rebuilt takes no entries while the batch is as large as this many parts.
 const CONGESTED_PARTS: usize = 64;
 
+/// All of a replica that its journal keeps.
+pub(super) struct Contents<'a> {
+    pub promised: Epoch,
+    pub log: &'a Log,
+    pub commit: u64,
+    pub applied: u64,
+    pub shard: &'a Shard,
+}
+
 /// How the log in memory relates to the one on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Tie {
+enum Attachment {
     Detached,
-    /// A fresh file should begin.
+    /// A file with a new checkpoint should begin.
     Wanted,
-    /// A fresh file is being written.
+    /// A file with a new checkpoint is being written.
     Forming,
     Attached,
 }
@@ -42,7 +53,7 @@ struct Checkpoint {
     owed_bytes: isize,
 }
 
-/// What some records vouch for.
+/// How far some items go.
 #[derive(Clone, Copy, Default)]
 struct Mark {
     epoch: Epoch,
@@ -50,20 +61,20 @@ struct Mark {
 }
 
 pub(super) struct Journal {
-    tie: Tie,
+    attachment: Attachment,
     pending: Vec<u8>,
     spare: Vec<u8>,
     opens: bool,
     completes: bool,
-    recorded: Mark,
+    written: Mark,
     /// The batch that is out.
-    flying: Option<Mark>,
+    in_flight: Option<Mark>,
     /// When the latest batch went out, and how long the latest that came back took.
     sent_ns: u64,
     sync_ns: u64,
     synced: Mark,
     checkpoint: Option<Checkpoint>,
-    /// The size of the files from the newest snapshot on, apart from its ledger.
+    /// The size of the files from the newest checkpoint on, apart from its transaction table.
     file_bytes: usize,
 }
 
@@ -71,13 +82,13 @@ impl Journal {
     /// A journal that has nothing on disk.
     pub fn detached() -> Self {
         Self {
-            tie: Tie::Detached,
+            attachment: Attachment::Detached,
             pending: Vec::new(),
             spare: Vec::new(),
             opens: false,
             completes: false,
-            recorded: Mark::default(),
-            flying: None,
+            written: Mark::default(),
+            in_flight: None,
             sent_ns: 0,
             sync_ns: 0,
             synced: Mark::default(),
@@ -86,39 +97,64 @@ impl Journal {
         }
     }
 
-    /// A journal whose files, of `file_bytes`, hold exactly `state`.
-    pub fn attached(state: &State, file_bytes: usize) -> Self {
-        let (epoch, index) = (state.promised, state.log.last().index);
+    /// The journal of a founder, which has its birth on disk.
+    pub fn founded() -> Self {
+        let mark = Mark {
+            epoch: Epoch(1),
+            index: 0,
+        };
         Self {
-            tie: Tie::Attached,
-            recorded: Mark { epoch, index },
-            synced: Mark { epoch, index },
-            file_bytes,
+            attachment: Attachment::Attached,
+            written: mark,
+            synced: mark,
             ..Self::detached()
         }
+    }
+
+    /// A journal whose files, of `file_bytes`, have been replayed up to the entry at `index`.
+    ///
+    /// Their last batch may never have been marked as synced, and damage to it would then pass for
+    /// a torn write. So the promise is written again before anything is acknowledged, which
+    /// begins a new file and pins the length of the last.
+    pub fn replayed(index: u64, file_bytes: usize) -> Self {
+        let epoch = Epoch(0);
+        Self {
+            written: Mark { epoch, index },
+            synced: Mark { epoch, index },
+            file_bytes,
+            ..Self::founded()
+        }
+    }
+
+    pub fn synced_index(&self) -> u64 {
+        self.synced.index
+    }
+
+    pub fn synced_epoch(&self) -> Epoch {
+        self.synced.epoch
     }
 
     /// The replica has given up its data.
     pub fn detach(&mut self) {
         self.pending.clear();
         (self.opens, self.completes, self.checkpoint) = (false, false, None);
-        self.recorded.epoch = self.synced.epoch;
-        self.tie = Tie::Detached;
+        self.written.epoch = self.synced.epoch;
+        self.attachment = Attachment::Detached;
         self.truncate(0);
     }
 
     /// Whether the disk follows the log in memory. If not, this sets about making it so.
     pub fn attach(&mut self) -> bool {
-        if self.tie == Tie::Detached {
-            self.tie = Tie::Wanted;
+        if self.attachment == Attachment::Detached {
+            self.attachment = Attachment::Wanted;
         }
-        self.tie == Tie::Attached
+        self.attachment == Attachment::Attached
     }
 
     /// The entries after `index` have been removed.
     pub fn truncate(&mut self, index: u64) {
-        let marks = [&mut self.recorded, &mut self.synced];
-        for mark in marks.into_iter().chain(&mut self.flying) {
+        let marks = [&mut self.written, &mut self.synced];
+        for mark in marks.into_iter().chain(&mut self.in_flight) {
             mark.index = mark.index.min(index);
         }
     }
@@ -135,160 +171,129 @@ impl Journal {
         self.checkpoint.as_ref()?.snapshot.purge_limit()
     }
 
-    /// Whether [`Journal::record`] has parts to add.
+    /// Whether [`Journal::write`] has parts to add.
     pub fn has_work(&self, env: &Env) -> bool {
         self.checkpoint.as_ref().is_some_and(|checkpoint| {
             checkpoint.owed_bytes > 0 || self.pending.len() < BATCH_PARTS * env.config.chunk_bytes
         })
     }
 
-    /// Returns the record's size.
-    fn push(&mut self, record: &Record<'_>) -> usize {
+    /// Returns the item's size.
+    fn push(&mut self, item: &JournalItem<'_>) -> usize {
         let before = self.pending.len();
-        encode(record, &mut self.pending);
+        encode(item, &mut self.pending);
         self.file_bytes += self.pending.len() - before;
         self.pending.len() - before
     }
 
-    /// Records what has changed. The log must not be trimmed before this.
-    fn record(&mut self, state: &State, env: &Env) {
-        if matches!(self.tie, Tie::Forming | Tie::Attached) {
-            self.record_entries(state);
+    /// Adds what has changed to the next batch. The log must not be trimmed before this.
+    pub fn write(&mut self, state: &Contents, env: &Env) {
+        if matches!(self.attachment, Attachment::Forming | Attachment::Attached) {
+            self.write_entries(state);
         }
         // A file begins with a batch, and the older ones must hold every entry up to its base.
         if self.pending.is_empty() && self.is_due(state, env) {
             self.begin_checkpoint(state, env);
         }
-        self.record_promise(state);
+        self.write_promise(state);
         for _ in 0..ROUND_PARTS_MAX {
             let Some(mut checkpoint) = self.has_work(env).then(|| self.checkpoint.take()).flatten()
             else {
                 break;
             };
-            let bytes = self.push(&Record::Snapshot(checkpoint.snapshot.part()));
+            let bytes = self.push(&JournalItem::Snapshot(checkpoint.snapshot.part()));
             checkpoint.owed_bytes -= bytes as isize;
-            self.completes = !checkpoint.snapshot.advance(state);
+            self.completes = !checkpoint.snapshot.advance(state.shard, state.log);
             self.checkpoint = (!self.completes).then_some(checkpoint);
         }
     }
 
-    fn record_promise(&mut self, state: &State) {
-        if self.recorded.epoch < state.promised {
-            self.recorded.epoch = state.promised;
-            self.push(&Record::Promise(state.promised));
+    fn write_promise(&mut self, state: &Contents) {
+        if self.written.epoch < state.promised {
+            self.written.epoch = state.promised;
+            self.push(&JournalItem::Promise(state.promised));
         }
     }
 
-    fn record_entries(&mut self, state: &State) {
-        // Recovery refuses an entry from an epoch that it has not yet seen promised.
-        self.record_promise(state);
-        while let Some((entries, last)) = state.log.run(self.recorded.index + 1) {
-            let previous = state.log.position(self.recorded.index);
-            let bytes = self.push(&Record::Entries {
-                previous: previous.expect("only recorded entries are dropped"),
+    fn write_entries(&mut self, state: &Contents) {
+        // Replay refuses an entry from an epoch that it has not yet seen promised.
+        self.write_promise(state);
+        while let Some((entries, last)) = state.log.run(self.written.index + 1) {
+            let previous = state.log.position(self.written.index);
+            let bytes = self.push(&JournalItem::Entries {
+                previous: previous.expect("only written entries are dropped"),
                 commit: state.commit,
                 entries,
             });
-            self.recorded.index = last;
+            self.written.index = last;
             if let Some(checkpoint) = &mut self.checkpoint {
                 checkpoint.owed_bytes += (PACE * bytes) as isize;
             }
         }
     }
 
-    fn is_due(&self, state: &State, env: &Env) -> bool {
-        let live_bytes = state.shard.committed_bytes();
+    fn is_due(&self, state: &Contents, env: &Env) -> bool {
+        let live_bytes = state.shard.claimed_bytes();
         let limit = live_bytes / 100 * GROWTH_PERCENT + env.config.journal_slack_bytes;
-        match self.tie {
+        match self.attachment {
             // An earlier life of the data may have a batch out that completes its own file.
-            Tie::Wanted => self.flying.is_none(),
-            Tie::Attached => self.checkpoint.is_none() && self.file_bytes > limit,
-            Tie::Detached | Tie::Forming => false,
+            Attachment::Wanted => self.in_flight.is_none(),
+            Attachment::Attached => self.checkpoint.is_none() && self.file_bytes > limit,
+            Attachment::Detached | Attachment::Forming => false,
         }
     }
 
-    fn begin_checkpoint(&mut self, state: &State, env: &Env) {
-        if self.tie == Tie::Wanted {
-            self.tie = Tie::Forming;
-            self.push(&Record::Fresh);
+    fn begin_checkpoint(&mut self, state: &Contents, env: &Env) {
+        if self.attachment == Attachment::Wanted {
+            self.attachment = Attachment::Forming;
+            self.push(&JournalItem::Discontinuity);
         }
-        let mut snapshot = Snapshot::new(state, env.config.chunk_bytes);
+        let mut snapshot = Snapshot::new(state.shard, state.log, state.applied, &env.config);
         while !snapshot.is_past_base() {
-            self.push(&Record::Snapshot(snapshot.part()));
-            snapshot.advance(state);
+            self.push(&JournalItem::Snapshot(snapshot.part()));
+            snapshot.advance(state.shard, state.log);
         }
-        self.recorded = Mark {
+        self.written = Mark {
             epoch: Epoch(0),
             index: snapshot.base.index,
         };
         (self.opens, self.file_bytes) = (true, 0);
-        self.record_entries(state);
+        self.write_entries(state);
         self.checkpoint = Some(Checkpoint {
             snapshot,
             owed_bytes: 0,
         });
     }
-}
-
-impl State {
-    /// The last entry that would outlive a crash.
-    pub(super) fn durable_index(&self) -> u64 {
-        let journal = self.journal.as_ref();
-        journal.map_or(self.log.last().index, |journal| journal.synced.index)
-    }
-
-    /// Whether the promise would outlive a crash.
-    pub(super) fn is_promise_durable(&self) -> bool {
-        (self.journal.as_ref()).is_none_or(|journal| journal.synced.epoch >= self.promised)
-    }
 
     /// Whether a batch has been out for too long. A disk that is always slow earns patience, or
     /// replicas that all had such disks would depose each other without end.
-    pub(super) fn is_stalled(&self, env: &Env) -> bool {
-        self.journal.as_ref().is_some_and(|journal| {
-            let patience_ns = (2 * env.config.failure_timeout_ns).max(4 * journal.sync_ns);
-            journal.flying.is_some() && env.now_ns - journal.sent_ns > patience_ns
+    pub fn is_stalled(&self, env: &Env) -> bool {
+        let patience_ns = (2 * env.config.failure_timeout_ns).max(4 * self.sync_ns);
+        self.in_flight.is_some() && env.now_ns - self.sent_ns > patience_ns
+    }
+
+    /// The next batch for the disk, unless one is out.
+    pub fn take_batch(&mut self, shard: ShardId, env: &Env) -> Option<Batch> {
+        if self.in_flight.is_some() || self.pending.is_empty() {
+            return None;
+        }
+        (self.in_flight, self.sent_ns) = (Some(self.written), env.now_ns);
+        Some(Batch {
+            shard,
+            opens: std::mem::take(&mut self.opens),
+            completes: std::mem::take(&mut self.completes),
+            bytes: std::mem::replace(&mut self.pending, std::mem::take(&mut self.spare)),
         })
     }
 
-    pub(super) fn record(&mut self, env: &Env) {
-        if let Some(mut journal) = self.journal.take() {
-            journal.record(self, env);
-            self.journal = Some(journal);
-        }
-    }
-}
-
-impl Replica {
-    pub fn poll_batch(&mut self, env: &Env) -> Option<Batch> {
-        let journal = self.state.journal.as_mut()?;
-        if journal.flying.is_some() || journal.pending.is_empty() {
-            return None;
-        }
-        (journal.flying, journal.sent_ns) = (Some(journal.recorded), env.now_ns);
-        let batch = Batch {
-            shard: self.state.id,
-            opens: std::mem::take(&mut journal.opens),
-            completes: std::mem::take(&mut journal.completes),
-            bytes: std::mem::replace(&mut journal.pending, std::mem::take(&mut journal.spare)),
-        };
-        self.state.record(env);
-        Some(batch)
-    }
-
-    pub fn handle_synced(&mut self, env: &mut Env, mut batch: Batch) {
-        let Some(journal) = &mut self.state.journal else {
-            return;
-        };
-        journal.synced = journal.flying.take().unwrap_or(journal.synced);
-        journal.sync_ns = env.now_ns - journal.sent_ns;
-        if batch.completes && journal.tie == Tie::Forming {
-            journal.tie = Tie::Attached;
+    pub fn handle_synced(&mut self, env: &Env, mut batch: Batch) {
+        self.synced = self.in_flight.take().unwrap_or(self.synced);
+        self.sync_ns = env.now_ns - self.sent_ns;
+        if batch.completes && self.attachment == Attachment::Forming {
+            self.attachment = Attachment::Attached;
         }
         batch.bytes.clear();
         batch.bytes.shrink_to(BUFFER_KEEP_BYTES);
-        journal.spare = batch.bytes;
-        self.pay_debt(env);
-        self.canvass(env, false);
+        self.spare = batch.bytes;
     }
 }

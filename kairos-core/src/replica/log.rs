@@ -78,11 +78,17 @@ impl Log {
         Some(Position { epoch, index })
     }
 
+    /// The epoch and the encoding of an entry, if the log has it.
+    pub fn encoded(&self, index: u64) -> Option<(Epoch, &[u8])> {
+        let (segment, at) = self.locate(index)?;
+        let (epoch, end) = segment.entries[at];
+        Some((epoch, &segment.bytes[segment.start_of(at)..end]))
+    }
+
     pub fn entry(&self, index: u64) -> Entry<'_> {
-        let (segment, at) = self
-            .locate(index)
+        let (_, bytes) = self
+            .encoded(index)
             .expect("only applied entries are dropped");
-        let bytes = &segment.bytes[segment.start_of(at)..segment.entries[at].1];
         decode::<Logged>(bytes).expect("encoded by `push`").entry
     }
 
@@ -143,10 +149,10 @@ impl Log {
 
     /// Drops the segments that every replica has. Past `keep_bytes` it drops any that is
     /// `applied`, and a replica that still needed it must take a snapshot.
-    pub fn trim(&mut self, applied: u64, everywhere: u64) {
+    pub fn trim(&mut self, applied: u64, min_match_index: u64) {
         while let Some(end) = self.segments.get(1).map(|next| next.first - 1)
             && end <= applied
-            && (end <= everywhere || self.bytes_after(0) > self.keep_bytes)
+            && (end <= min_match_index || self.bytes_after(0) > self.keep_bytes)
         {
             self.base = self.position(end).expect("in the first segment");
             let mut segment = self.segments.pop_front().expect("there are two");

@@ -1,214 +1,92 @@
 //! One replica of one shard: a log, the state machine that it feeds, and a role.
 //!
-//! The primary commits an entry of its own epoch once a majority holds it. A new primary first
-//! seals a majority against older epochs, and goes on only if none of them has a more advanced
-//! log. A replica may lose its memory at any time, so it must never speak as if it remembered:
-//! it vouches for nothing and counts toward no quorum until it has caught up.
+//! Replication is Raft's, with an epoch for its term. It departs from Raft in that a replica need
+//! have no disk, and so may lose its memory at any time. It must then never speak as if it
+//! remembered: it promises nothing until it has learned the epoch again (`recovery`), and neither
+//! votes nor counts toward a commit until it has caught up (`backup`).
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `state`, `log`, `group`, `apply` | What every role works on |
+//! | `election`, `candidacy`, `watch`, `recovery` | Choosing a primary |
+//! | `primary`, `follower`, `service`, `sharers`, `capacity` | Leading |
+//! | `backup`, `following`, `snapshot` | Following |
+//! | `journal`, `disk`, `replay` | Keeping it all on disk |
 
+mod apply;
 mod backup;
+mod candidacy;
+mod capacity;
+mod disk;
 mod election;
 mod follower;
+mod following;
+mod group;
 mod journal;
 mod log;
 mod primary;
 mod recovery;
-mod room;
+mod replay;
+mod role;
 mod service;
 mod sharers;
 mod snapshot;
+mod state;
+pub(crate) mod status;
+mod watch;
 
-use backup::{Debt, Inbound};
+use capacity::PurgeLimits;
+use following::Following;
 use journal::Journal;
-use log::Log;
-use primary::Primary;
+use role::{Responses, Role, Standing};
 pub(crate) use service::{Asker, Service};
+pub(crate) use state::State;
+use watch::PrimaryWatch;
 
-use crate::server::{Env, Notice, ShardStatus};
+use crate::env::{Env, Notice};
 use crate::shard::Shard;
-use crate::store::Exhausted;
-use crate::types::{Epoch, IdSet, Position, ShardId, SiteId, Timestamp};
-use crate::wire::{Malformed, PeerMessage, ReplicaMessage, Report, Room};
-
-/// What every role works on.
-pub(crate) struct State {
-    pub id: ShardId,
-    pub shard: Shard,
-    /// The sites of all the shard's replicas. A replica's place in this is its slot.
-    sites: Vec<SiteId>,
-    slot: usize,
-    /// Messages from older epochs are refused.
-    promised: Epoch,
-    log: Log,
-    commit: u64,
-    applied: u64,
-    /// That of the smallest replica.
-    room: Room,
-    /// `None` unless the replica is durable.
-    journal: Option<Box<Journal>>,
-}
-
-impl State {
-    fn majority(&self) -> usize {
-        self.sites.len() / 2 + 1
-    }
-
-    /// Empties the log, which goes on from `base`. The shard holds all up to there.
-    fn restart_log(&mut self, base: Position) {
-        self.log.reset(base);
-        (self.commit, self.applied) = (base.index, base.index);
-    }
-
-    /// Applies the committed entries, telling a primary's `service` of each. Tombstones go as early
-    /// as `purge_limit` allows, because the primary may have given their room to the next entry.
-    fn apply_committed(
-        &mut self,
-        env: &mut Env,
-        mut service: Option<&mut Service>,
-        purge_limit: Option<Timestamp>,
-    ) -> Result<(), Exhausted> {
-        let purge_limit = purge_limit.unwrap_or(Timestamp(u64::MAX));
-        loop {
-            let watermark = self.shard.ledger.watermark();
-            self.shard.store.purge(watermark.min(purge_limit));
-            if self.applied >= self.commit {
-                return Ok(());
-            }
-            self.applied += 1;
-            let entry = self.log.entry(self.applied);
-            if let Some(service) = &mut service {
-                service.sharers.call_back(env, &self.shard, entry);
-            }
-            let applied = self.shard.apply(entry)?;
-            if let Some(service) = &mut service {
-                service.handle_applied(self, env, applied);
-            }
-        }
-    }
-
-    fn others(&self) -> impl Iterator<Item = usize> + use<> {
-        let me = self.slot;
-        (0..self.sites.len()).filter(move |&slot| slot != me)
-    }
-
-    fn send(&self, env: &mut Env, slot: usize, message: ReplicaMessage<'_>) {
-        let (shard, epoch) = (self.id, self.promised);
-        let message = PeerMessage::Replica {
-            shard,
-            epoch,
-            message,
-        };
-        env.send(self.sites[slot], &message);
-    }
-}
-
-enum Standing {
-    /// It may have made promises that it does not remember, so it takes part in nothing.
-    Amnesiac {
-        answered: IdSet,
-    },
-    /// It knows the epoch but lacks the data. If it emptied itself for a snapshot, it still
-    /// knows where its log ended, and so can still help to elect a primary.
-    Rebuilding {
-        vouch: Option<Position>,
-        inbound: Option<Inbound>,
-    },
-    Whole,
-}
-
-enum Role {
-    Backup,
-    /// Waiting for the registry to grant this epoch.
-    Claiming {
-        epoch: Epoch,
-        until_ns: u64,
-    },
-    Candidate {
-        promises: IdSet,
-        vouchers: IdSet,
-        until_ns: u64,
-    },
-    Primary(Box<Primary>),
-}
+use crate::types::{Epoch, ShardId, SiteId, Timestamp};
+use crate::wire::{Ack, Malformed, ReplicaMessage, Report, Route};
 
 pub(crate) struct Replica {
     pub state: State,
     standing: Standing,
     role: Role,
-    /// The last report from each slot.
+    /// The last report from each member.
     reports: Vec<Report>,
-    /// Without a sign of the primary by then, it is taken for dead.
-    led_until_ns: u64,
-    orphaned_since_ns: Option<u64>,
-    /// It claims no epoch before this, having met a better candidate.
-    yields_until_ns: u64,
-    /// The latest transfer that was accepted.
-    transfer: (Epoch, u64),
-    /// The primary's [`crate::wire::Append::everywhere`].
-    everywhere: u64,
-    /// An answer that waits for the disk, and the epoch in which it is owed.
-    debt: Option<(Epoch, Debt)>,
-    /// Whether it gave up its data for lack of room, and has been offered no snapshot since.
-    overflowed: bool,
-    /// The lowest [`Report::purge_limit`] of the others.
-    others_limit: Option<Timestamp>,
-    /// Its own, as it was in the last round.
-    own_limit: Option<Timestamp>,
+    watch: PrimaryWatch,
+    following: Following,
+    purge_limits: PurgeLimits,
 }
 
 impl Replica {
-    /// A `founder` is there at the cluster's birth, when an empty shard is a whole one.
-    pub fn new(env: &mut Env, id: ShardId, shard: Shard, founder: bool) -> Self {
-        let sites = env.layout.replicas(id).to_vec();
-        let slot = sites.iter().position(|&site| site == env.config.site);
-        let mut replica = Self {
-            reports: vec![Report::default(); sites.len()],
-            state: State {
-                id,
-                room: Room::of(&shard.store),
-                shard,
-                sites,
-                slot: slot.expect("the layout puts a replica here"),
-                promised: Epoch(1),
-                log: Log::new(env.config.log_keep_bytes),
-                commit: 0,
-                applied: 0,
-                journal: None,
-            },
-            standing: Standing::Whole,
-            role: Role::Backup,
-            led_until_ns: env.grace_until_ns(),
-            orphaned_since_ns: None,
-            yields_until_ns: 0,
-            transfer: Default::default(),
-            everywhere: 0,
-            debt: None,
-            overflowed: false,
-            others_limit: None,
-            own_limit: None,
-        };
-        replica.state.journal = env.config.durable.then(|| match founder {
-            true => Box::new(Journal::attached(&replica.state, 0)),
+    /// A founder is there at the cluster's birth, when an empty shard is one that is caught up.
+    pub fn new(env: &mut Env, id: ShardId, shard: Shard) -> Self {
+        let (mut state, founder) = (State::new(env, id, shard), env.config.founder);
+        state.journal = env.config.durable.then(|| match founder {
+            true => Box::new(Journal::founded()),
             false => Box::new(Journal::detached()),
         });
-        if !founder {
-            let answered = IdSet::default();
-            replica.standing = Standing::Amnesiac { answered };
-        } else if replica.state.slot == 0 {
+        let mut replica = Self {
+            standing: match founder {
+                true => Standing::CaughtUp,
+                false => Standing::Recovering(Responses::default()),
+            },
+            role: Role::Backup,
+            reports: vec![Report::default(); state.group.len()],
+            watch: PrimaryWatch::new(env),
+            following: Following::default(),
+            purge_limits: PurgeLimits::default(),
+            state,
+        };
+        if founder && replica.state.owner() == replica.state.group.me {
             replica.lead(env);
         }
         replica
     }
 
-    fn is_whole(&self) -> bool {
-        matches!(self.standing, Standing::Whole)
-    }
-
-    fn vouch(&self) -> Option<Position> {
-        match self.standing {
-            Standing::Amnesiac { .. } => None,
-            Standing::Rebuilding { vouch, .. } => vouch,
-            Standing::Whole => Some(self.state.log.last()),
-        }
+    fn is_caught_up(&self) -> bool {
+        matches!(self.standing, Standing::CaughtUp)
     }
 
     /// The epoch in which this replica leads the shard, once it has applied all earlier ones.
@@ -228,8 +106,9 @@ impl Replica {
 
     /// Whether enough replicas are alive to commit anything.
     pub fn has_quorum(&self, env: &Env) -> bool {
-        let alive = self.state.sites.iter().filter(|&&site| env.is_alive(site));
-        alive.count() >= self.state.majority()
+        let group = &self.state.group;
+        let alive = group.sites().iter().filter(|&&site| env.is_alive(site));
+        alive.count() >= group.majority()
     }
 
     pub fn handle(
@@ -239,40 +118,46 @@ impl Replica {
         epoch: Epoch,
         message: ReplicaMessage<'_>,
     ) -> Result<(), Malformed> {
-        let slot = self
-            .slot_of(from)
-            .ok_or(Malformed("the sender holds no such replica"))?;
+        let member = self.state.group.other_at(from);
+        let member = member.ok_or(Malformed("the sender holds no such replica"))?;
         self.observe(env, epoch);
         let current = epoch == self.state.promised;
-        let from_owner = current && slot == self.owner();
+        let from_owner = current && member == self.state.owner();
         match message {
-            ReplicaMessage::Probe(boot) => self.state.send(env, slot, ReplicaMessage::Probed(boot)),
-            ReplicaMessage::Probed(boot) if boot == env.config.boot => {
-                self.handle_probed(env, slot)
+            ReplicaMessage::Recovery { boot } => self.handle_recovery(env, member, boot),
+            ReplicaMessage::RecoveryResponse {
+                boot,
+                is_recovering,
+            } if boot == env.config.boot => {
+                self.handle_recovery_response(env, member, is_recovering);
             }
-            _ if matches!(self.standing, Standing::Amnesiac { .. }) => {}
+            _ if self.is_recovering() => {}
             ReplicaMessage::Append(append) if from_owner => self.handle_append(env, append)?,
             ReplicaMessage::Chunk(chunk) if from_owner => self.handle_chunk(env, chunk)?,
-            ReplicaMessage::Seal if from_owner => self.handle_seal(env),
-            ReplicaMessage::Sealed(vouch) if current => self.handle_sealed(env, slot, vouch),
-            ReplicaMessage::Ack {
-                round,
-                boot,
-                progress,
-            } if current => {
-                if let Role::Primary(primary) = &mut self.role {
-                    primary.followers[slot].handle_ack(&self.state, env, round, boot, progress);
-                }
+            ReplicaMessage::Prepare { nonce } if from_owner => self.handle_prepare(env, nonce),
+            ReplicaMessage::Promise(promise) if current => {
+                self.handle_promise(env, member, promise);
             }
+            ReplicaMessage::Ack(ack) if current => self.handle_ack(env, member, ack),
             // From an older epoch. The next heartbeat tells the sender so.
             _ => {}
         }
         Ok(())
     }
 
-    fn slot_of(&self, site: SiteId) -> Option<usize> {
-        let slot = self.state.sites.iter().position(|&s| s == site);
-        slot.filter(|&slot| slot != self.state.slot)
+    fn handle_ack(&mut self, env: &mut Env, member: usize, ack: Ack) {
+        if let Some(capacity) = ack.capacity {
+            self.reports[member].capacity = capacity;
+            self.review_capacity(env);
+        }
+        if let Role::Primary(primary) = &mut self.role {
+            primary.followers[member].handle_ack(&self.state, env, ack);
+        }
+    }
+
+    fn review_capacity(&mut self, env: &Env) {
+        self.state.review_capacity(&self.reports);
+        self.purge_limits.review(&self.state, env, &self.reports);
     }
 
     /// Commits, applies and ships what it can.
@@ -280,11 +165,11 @@ impl Replica {
         let state = &mut self.state;
         let (mut primary, purge_limit) = match (&mut self.role, &self.standing) {
             (Role::Primary(primary), _) => {
-                primary.prepare(state, env);
-                let limits = primary.purge_limit().into_iter().chain(self.others_limit);
-                (Some(primary), limits.min())
+                primary.advance_commit(state, env);
+                let limits = primary.purge_limit().into_iter();
+                (Some(primary), limits.chain(self.purge_limits.others).min())
             }
-            (_, Standing::Whole) => (None, None),
+            (_, Standing::CaughtUp) => (None, None),
             (
                 _,
                 Standing::Rebuilding {
@@ -295,55 +180,37 @@ impl Replica {
             // While records arrive out of order, only a tombstone keeps an older one out.
             _ => (None, Some(Timestamp(0))),
         };
-        let purge_limit = purge_limit.into_iter().chain(state.recording_limit()).min();
+        let purge_limits = purge_limit.into_iter();
+        let purge_limit = purge_limits.chain(state.checkpoint_purge_limit()).min();
         let applied_before = state.applied;
         let service = primary.as_mut().map(|primary| &mut primary.service);
         if state.apply_committed(env, service, purge_limit).is_err() {
             return self.overflow(env);
         }
         let progressed = state.applied > applied_before;
-        let everywhere = primary.map_or(self.everywhere, |primary| {
+        let min_match_index = primary.map_or(self.following.min_match_index, |primary| {
             if progressed && (applied_before + 1..=state.applied).contains(&primary.begin) {
+                env.learn(Route::Shard(state.id, state.promised));
                 env.notify(Notice::Leading(state.id, state.promised));
             }
-            primary.finish(state, env, progressed)
+            primary.service.release_gets(state, env, progressed);
+            primary.replicate(state, env)
         });
-        state.record(env);
+        state.write_journal(env);
         if progressed {
-            state.log.trim(state.applied, everywhere);
+            state.log.trim(state.applied, min_match_index);
+            state.assert_indices();
         }
-        if self.own_limit != state.recording_limit() {
-            self.own_limit = state.recording_limit();
-            env.heartbeat_now();
-        }
-    }
-
-    fn overflow(&mut self, env: &mut Env) {
-        env.notify(Notice::OutOfMemory(self.state.id));
-        self.discard_state();
-        self.overflowed = true;
-    }
-
-    /// Gives up the data, keeping the promise and the knowledge of where the log ended.
-    fn discard_state(&mut self) {
-        self.standing = Standing::Rebuilding {
-            vouch: self.vouch(),
-            inbound: None,
-        };
-        self.role = Role::Backup;
-        self.state.restart_log(Position::default());
-        (self.everywhere, self.debt) = (0, None);
-        if let Some(journal) = &mut self.state.journal {
-            journal.detach();
-        }
+        self.purge_limits.announce_own(state, env);
     }
 
     /// Runs once a heartbeat.
     pub fn tick(&mut self, env: &mut Env) {
-        self.review_room(env);
+        self.review_capacity(env);
         if let Role::Primary(primary) = &mut self.role {
             primary.tick(&mut self.state, env, &self.reports);
         }
+        self.tick_recovery(env);
         self.tick_election(env);
     }
 
@@ -355,33 +222,6 @@ impl Replica {
                 primary.service.idle_ns(&self.state, env)
             }
             _ => None,
-        }
-    }
-
-    pub fn status(&self, env: &Env) -> ShardStatus {
-        let state = &self.state;
-        let (backups, wanted) = match &self.role {
-            Role::Primary(primary) => {
-                (primary.backups(state, env), primary.service.closer.wanted())
-            }
-            _ => Default::default(),
-        };
-        let leading = self.leads().is_some() && self.has_quorum(env);
-        let primary = env.routes.primary(&env.layout, state.id);
-        ShardStatus {
-            shard: state.id,
-            epoch: state.promised,
-            leading,
-            has_primary: leading || (primary != env.config.site && env.is_alive(primary)),
-            watermark_wanted: wanted > state.shard.ledger.watermark(),
-            whole: self.is_whole(),
-            backups,
-            applied: state.applied,
-            watermark_lag_ns: env.time.since(state.shard.ledger.watermark()),
-            staged: state.shard.ledger.staged.len(),
-            records: state.shard.store.records(),
-            used_bytes: state.shard.committed_bytes(),
-            capacity_bytes: state.room.puts_bytes,
         }
     }
 }

@@ -1,34 +1,31 @@
 //! Leading a shard for one epoch: counting acknowledgements and feeding the backups.
+//!
+//! As in Raft, a majority commits only an entry of the primary's own epoch, and with it all
+//! before it. An older entry on a majority could still be overwritten by a candidate whose last
+//! epoch is later. So a new primary logs [`Entry::Begin`], and serves once that is applied.
 
 use super::follower::Follower;
-use super::{Service, State};
+use super::service::Service;
+use super::state::State;
+use crate::env::Env;
 use crate::limits::REPLICAS_MAX;
 use crate::rules::{Rule, enforced};
-use crate::server::{BackupStatus, Env};
-use crate::types::Timestamp;
-use crate::wire::{Entry, Logged, Report};
+use crate::types::{SiteId, Timestamp};
+use crate::wire::{Entry, Report};
 
 pub(super) struct Primary {
     /// The index of this epoch's first entry.
     pub begin: u64,
-    /// By slot. The primary's own is unused.
+    /// By member. The primary's own is unused.
     pub followers: Vec<Follower>,
     pub service: Service,
-}
-
-impl State {
-    /// Appends an entry as the primary, and returns its index.
-    pub(super) fn propose(&mut self, entry: Entry<'_>) -> u64 {
-        let epoch = self.promised;
-        self.log.push(&Logged { epoch, entry })
-    }
 }
 
 impl Primary {
     pub fn new(state: &mut State) -> Self {
         let before = state.log.last().index;
-        let followers = (0..state.sites.len())
-            .map(|slot| Follower::new(slot, before))
+        let followers = (0..state.group.len())
+            .map(|member| Follower::new(member, before))
             .collect();
         Self {
             begin: state.propose(Entry::Begin),
@@ -38,22 +35,21 @@ impl Primary {
     }
 
     /// Logs what is due, and raises the commit index.
-    pub fn prepare(&mut self, state: &mut State, env: &Env) {
+    pub fn advance_commit(&mut self, state: &mut State, env: &Env) {
         if state.applied >= self.begin {
             self.service.close_if_due(state, env);
         }
         let mut held = [0; REPLICAS_MAX as usize];
-        held[state.slot] = state.durable_index();
-        state
-            .others()
-            .for_each(|slot| held[slot] = self.followers[slot].matched);
+        held[state.group.me] = state.durable_index();
+        for member in state.group.others() {
+            held[member] = self.followers[member].counts_up_to();
+        }
         held.sort_unstable_by(|a, b| b.cmp(a));
         let quorum = if enforced(Rule::Quorum) {
-            state.majority()
+            state.group.majority()
         } else {
             1
         };
-        // A majority makes an entry of an earlier epoch safe only through one of this epoch.
         if held[quorum - 1] >= self.begin {
             state.commit = state.commit.max(held[quorum - 1]);
         }
@@ -67,34 +63,30 @@ impl Primary {
             .min()
     }
 
-    /// Follows the applying of entries. Returns the index that every replica has received.
-    pub fn finish(&mut self, state: &State, env: &mut Env, progressed: bool) -> u64 {
-        self.service.release_gets(state, env, progressed);
-        let received = state.others().map(|slot| self.followers[slot].received);
-        let everywhere = received.min().unwrap_or(u64::MAX);
-        for slot in state.others() {
-            self.followers[slot].ship(state, env, everywhere);
+    /// Sends the backups what is new. Returns the index that every replica has received.
+    pub fn replicate(&mut self, state: &State, env: &mut Env) -> u64 {
+        let received = (state.group.others()).map(|member| self.followers[member].received);
+        let min_match_index = received.min().unwrap_or(u64::MAX);
+        for member in state.group.others() {
+            self.followers[member].ship(state, env, min_match_index);
         }
-        everywhere
+        min_match_index
     }
 
     pub fn tick(&mut self, state: &mut State, env: &mut Env, reports: &[Report]) {
-        for slot in state.others() {
-            self.followers[slot].tick(state, env, reports[slot]);
+        for member in state.group.others() {
+            self.followers[member].tick(state, env, reports[member]);
         }
         if state.applied >= self.begin {
             self.service.tick(state, env);
         }
     }
 
-    /// The backups that count toward a quorum.
-    pub fn backups(&self, state: &State, env: &Env) -> Vec<BackupStatus> {
-        (state.others())
-            .filter(|&slot| self.followers[slot].whole && env.is_alive(state.sites[slot]))
-            .map(|slot| BackupStatus {
-                site: state.sites[slot],
-                lag_entries: state.log.last().index - self.followers[slot].matched,
-            })
-            .collect()
+    /// The backups that count toward a quorum, each with the last entry that it acknowledged.
+    pub fn backups(&self, state: &State, env: &Env) -> impl Iterator<Item = (SiteId, u64)> {
+        state.group.others().filter_map(|member| {
+            let (site, follower) = (state.group.site(member), &self.followers[member]);
+            (follower.caught_up && env.is_alive(site)).then_some((site, follower.matched))
+        })
     }
 }

@@ -1,135 +1,69 @@
-//! Rebuilding a replica from its journal.
+//! Learning the epoch after a loss of memory, as in Viewstamped Replication.
+//!
+//! A replica that starts empty may have promised some epoch and forgotten it. If it followed an
+//! older primary now, that primary would have a majority again, and its commits would later be
+//! overwritten. An epoch can commit only after a majority has promised it, so the replica asks
+//! enough of the others to meet every majority, and takes the highest epoch among them.
+//!
+//! It does not ask the registry, which may have been emptied or restored from an old copy.
 
-use super::journal::Journal;
-use super::snapshot::{Loaded, Loader};
-use super::{Replica, Standing};
-use crate::journal::{Fault, Framer, Reader, Record, Source, Trouble};
-use crate::server::Env;
-use crate::types::{Position, Timestamp};
-use crate::wire::{Entry, List, Malformed};
-
-#[derive(Default)]
-struct Replay {
-    loader: Loader,
-    /// Whether the base file's snapshot has ended.
-    complete: bool,
-    /// Whether this is a later file, whose snapshot never completed.
-    later: bool,
-    /// Whether this file's entries belong to that snapshot.
-    fresh: bool,
-    /// A time that the cluster had reached.
-    time: Timestamp,
-}
+use super::Replica;
+use super::role::Standing;
+use crate::coverage::Branch;
+use crate::env::Env;
+use crate::wire::ReplicaMessage;
 
 impl Replica {
-    /// Reads `files`, of which the first is the base. Returns where writing goes on, and a time
-    /// that the cluster had reached. After an error the replica has lost its memory.
-    pub fn recover<S: Source>(
-        &mut self,
-        env: &mut Env,
-        files: &[S],
-    ) -> Result<(Framer, Timestamp), Trouble> {
-        let recovered = self.replay_files(env, files);
-        let state = &mut self.state;
-        if recovered.is_ok() {
-            let file_bytes = files.iter().map(Source::size).sum::<u64>() as usize;
-            state.journal = Some(Box::new(Journal::attached(state, file_bytes)));
-            self.standing = Standing::Whole;
-        } else {
-            state.restart_log(Position::default());
-        }
-        recovered
+    pub(super) fn is_recovering(&self) -> bool {
+        matches!(self.standing, Standing::Recovering(_))
     }
 
-    fn replay_files<S: Source>(
-        &mut self,
-        env: &mut Env,
-        files: &[S],
-    ) -> Result<(Framer, Timestamp), Trouble> {
-        let at = |file| move |fault| Trouble { file, fault };
-        let mut readers: Vec<Reader<S>> = Vec::new();
-        for (file, source) in files.iter().enumerate() {
-            let reader = Reader::open(source, env.layout.incarnation(), self.state.id);
-            let reader = reader.map_err(at(file))?;
-            if let Some(before) = readers.last_mut() {
-                before.precede(&reader).map_err(at(file - 1))?;
-            }
-            readers.push(reader);
-        }
-        let mut replay = Replay::default();
-        for (file, reader) in readers.iter_mut().enumerate() {
-            (replay.later, replay.fresh) = (file > 0, false);
-            let replayed = self.replay_file(env, &mut replay, reader);
-            replayed.map_err(at(file))?;
-        }
-        let last = readers.last().expect("there is a base");
-        Ok((
-            last.framer(),
-            replay.time.max(self.state.shard.ledger.closed),
-        ))
-    }
-
-    fn replay_file(
-        &mut self,
-        env: &mut Env,
-        replay: &mut Replay,
-        reader: &mut Reader<impl Source>,
-    ) -> Result<(), Fault> {
-        let (mut buffer, mut offset) = (Vec::new(), reader.offset);
-        while let Some(batch) = reader.next(&mut buffer)? {
-            let damaged = |Malformed(what)| Fault::Damaged(offset, what.into());
-            for record in List::<Record>::check(batch).map_err(damaged)?.iter() {
-                if !self.replay(env, replay, record).map_err(damaged)? {
-                    return Err(Fault::NoRoom);
-                }
-            }
-            offset = reader.offset;
-        }
-        match replay.complete {
-            true => Ok(()),
-            false => Err(Fault::Damaged(offset, "its snapshot is cut short".into())),
+    pub(super) fn tick_recovery(&mut self, env: &mut Env) {
+        let Standing::Recovering(responses) = self.standing else {
+            return;
+        };
+        let others = self.state.group.others();
+        for member in others.filter(|&member| !responses.informed.contains(member as u16)) {
+            let boot = env.config.boot;
+            (self.state).send(env, member, ReplicaMessage::Recovery { boot });
         }
     }
 
-    /// Returns whether there was room.
-    fn replay(
+    /// The answer is the epoch, which every message between replicas carries.
+    pub(super) fn handle_recovery(&self, env: &mut Env, member: usize, boot: u64) {
+        let is_recovering = self.is_recovering();
+        let response = ReplicaMessage::RecoveryResponse {
+            boot,
+            is_recovering,
+        };
+        self.state.send(env, member, response);
+    }
+
+    /// Counts a response to this life's question, whose epoch has been observed.
+    pub(super) fn handle_recovery_response(
         &mut self,
         env: &mut Env,
-        replay: &mut Replay,
-        record: Record<'_>,
-    ) -> Result<bool, Malformed> {
-        match record {
-            Record::Birth => replay.complete = true,
-            Record::Fresh => replay.fresh = replay.later,
-            Record::Promise(epoch) => self.observe(env, epoch),
-            Record::Snapshot(_) if replay.later => {}
-            Record::Snapshot(part) => match replay.loader.load(&mut self.state.shard, part)? {
-                Loaded::More => {}
-                Loaded::Base(base) => self.state.restart_log(base),
-                Loaded::End(_) => replay.complete = true,
-                Loaded::NoRoom => return Ok(false),
-            },
-            Record::Entries { .. } if replay.fresh => {}
-            Record::Entries {
-                previous,
-                commit,
-                entries,
-            } => {
-                for logged in entries.iter() {
-                    if let Entry::Close(time) = logged.entry {
-                        replay.time = replay.time.max(time);
-                    }
-                }
-                let state = &mut self.state;
-                let extended = state.extend_log(previous, commit, entries)?;
-                extended.map_err(|_| Malformed("the log has a gap"))?;
-                let purge_limit = (!replay.complete).then_some(Timestamp(0));
-                if state.apply_committed(env, None, purge_limit).is_err() {
-                    return Ok(false);
-                }
-                state.log.trim(state.applied, 0);
-            }
+        member: usize,
+        is_recovering: bool,
+    ) {
+        let Standing::Recovering(responses) = &mut self.standing else {
+            return;
+        };
+        responses.all.insert(member as u16);
+        if !is_recovering {
+            responses.informed.insert(member as u16);
         }
-        Ok(true)
+        // Once all have answered, there is no more to be learned, however many have forgotten.
+        if responses.all.len() + 1 < self.state.group.len() {
+            if responses.informed.len() < self.state.group.intersecting() {
+                return;
+            }
+            env.coverage.reach(Branch::RecoveredFromQuorum);
+        }
+        self.standing = Standing::Rebuilding {
+            last: None,
+            inbound: None,
+        };
+        env.heartbeat_now();
     }
 }

@@ -1,12 +1,17 @@
 //! What a primary does for clients and other shards: admits their requests to the log, answers
 //! them once applied, and cleans up after clients that died.
+//!
+//! Every answer comes from applied state. A primary that has been deposed without knowing it can
+//! commit nothing, so it confirms no write, and what it serves to readers is no fresher than the
+//! last `closed` that it applied. Validation then judges those reads like any other.
 
 use std::collections::VecDeque;
 
-use super::State;
 use super::sharers::Sharers;
+use super::state::State;
+use crate::coverage::Branch;
+use crate::env::Env;
 use crate::limits::{LEAD_MAX_NS, PATIENCE_NS};
-use crate::server::Env;
 use crate::shard::{Applied, Outcome, cost_bytes};
 use crate::types::{ClientId, KeyHash, MILLISECOND, SECOND, ShardId, SiteId, Timestamp, TxnId};
 use crate::watermark::Closer;
@@ -15,7 +20,7 @@ use crate::wire::{Answer, Entry, Found, Get, List, PeerMessage, Reply, Resolve, 
 /// Past this many uncommitted bytes, or twice as many that wait for the disk, requests are turned away.
 const BACKLOG_MAX_BYTES: usize = 32 << 20;
 /// How long a client whose reply was lost has to ask again.
-const RECORD_KEEP_NS: u64 = 3 * SECOND;
+const DECISION_KEEP_NS: u64 = 3 * SECOND;
 const FORGET_EVERY_NS: u64 = 200 * MILLISECOND;
 
 const HELD_MAX: usize = 4_096;
@@ -30,7 +35,7 @@ const HOLD_FRESH_NS: u64 = 250 * MILLISECOND;
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Asker {
     Client(ClientId),
-    /// A client whose decide became an abort, for lack of room.
+    /// A client whose decide became an abort, for lack of space.
     Refused(ClientId),
     Participant(SiteId, ShardId),
     Validator(SiteId),
@@ -51,7 +56,7 @@ struct HeldGet {
 pub(crate) struct Service {
     pub closer: Closer,
     pub sharers: Sharers,
-    /// An entry's index, its asker, the room that it may take, and when a client's came.
+    /// An entry's index, its asker, the space that it may take, and when a client's came.
     waiting: VecDeque<(u64, Asker, usize, Option<Timestamp>)>,
     in_flight_bytes: usize,
     held: Vec<HeldGet>,
@@ -84,7 +89,7 @@ impl Service {
         state.log.bytes_after(state.commit).max(unwritten / 2) > BACKLOG_MAX_BYTES
     }
 
-    /// Logs an entry that takes no room in the store.
+    /// Logs an entry that takes no space in the store.
     fn submit(&mut self, state: &mut State, entry: Entry<'_>, asker: Asker) {
         (self.waiting).push_back((state.propose(entry), asker, 0, None));
     }
@@ -105,8 +110,8 @@ impl Service {
         };
         let deciding = matches!(entry, Entry::Decide { .. });
         self.closer.note_arrival(txn.ts, env.time);
-        // A repeated decide must find its record before anything else can refuse it.
-        if deciding && let Some(outcome) = state.shard.ledger.outcome(txn) {
+        // A repeated decide must find its decision before anything else can refuse it.
+        if deciding && let Some(outcome) = state.shard.txn_table.outcome(txn) {
             return answer(
                 state,
                 env,
@@ -131,7 +136,7 @@ impl Service {
         }
     }
 
-    /// Returns the room that the writes need.
+    /// Returns the space that the writes need.
     fn admit<'a>(
         &self,
         state: &State,
@@ -146,14 +151,17 @@ impl Service {
             return Err(Answer::Mistimed(env.time));
         }
         let cost_bytes = cost_bytes(writes);
-        (state.check_room(writes, self.in_flight_bytes + cost_bytes)).map(|()| cost_bytes)
+        (state.check_capacity(writes, self.in_flight_bytes + cost_bytes)).map(|()| cost_bytes)
     }
 
-    /// Settles an attempt for a participant that has waited long enough.
+    /// Settles an attempt for a participant that has waited long enough, or for its client.
     pub fn inquire(&mut self, state: &mut State, env: &mut Env, asker: Asker, txn: TxnId) {
-        match state.shard.ledger.outcome(txn) {
+        match state.shard.txn_table.outcome(txn) {
             Some(outcome) => answer(state, env, asker, Applied::Decided(txn, outcome)),
-            None => self.submit_control(state, Entry::Abort(txn), Some(asker)),
+            None => {
+                env.coverage.reach(Branch::AbortedByInquiry);
+                self.submit_control(state, Entry::Abort(txn), Some(asker));
+            }
         }
     }
 
@@ -190,7 +198,7 @@ impl Service {
         let shard = &state.shard;
         // The first test spares most requests a second look-up.
         let is_fresh = || {
-            shard.ledger.closed >= get.at_least
+            shard.txn_table.closed >= get.at_least
                 || shard.store.version(hash, get.key.0) >= get.at_least
         };
         if crowded || (!spent && !shard.is_staged(hash) && is_fresh()) {
@@ -270,17 +278,17 @@ impl Service {
     }
 
     pub(super) fn tick(&mut self, state: &mut State, env: &mut Env) {
-        let (ledger, time) = (&state.shard.ledger, env.time);
-        for staged in (ledger.staged.iter()).take_while(|s| s.txn.ts + PATIENCE_NS <= time) {
+        let (txn_table, time) = (&state.shard.txn_table, env.time);
+        for staged in (txn_table.staged.iter()).take_while(|s| s.txn.ts + PATIENCE_NS <= time) {
             let (home, shard, txn) = (staged.home, state.id, staged.txn);
             env.send_to_primary(home, &PeerMessage::Inquire { home, shard, txn });
         }
         // What an earlier primary left unfinished needs the watermark to move too.
-        let unfinished = ledger.newest().max(state.shard.store.oldest_tombstone());
+        let unfinished = txn_table.newest().max(state.shard.store.oldest_tombstone());
         self.closer.want(unfinished.unwrap_or_default(), time);
 
-        let horizon = ledger.closed - RECORD_KEEP_NS;
-        if env.now_ns >= self.forget_ns && ledger.has_decisions_to_forget(horizon) {
+        let horizon = txn_table.closed - DECISION_KEEP_NS;
+        if env.now_ns >= self.forget_ns && txn_table.has_decisions_to_forget(horizon) {
             self.forget_ns = env.now_ns + FORGET_EVERY_NS;
             let watermarks = env.scratch.fill(env.watermarks.iter().copied());
             let entry = Entry::Forget {
@@ -324,7 +332,10 @@ fn answer(state: &State, env: &mut Env, asker: Asker, applied: Applied) {
         | Applied::Committed(txn)
         | Applied::Decided(txn, Outcome::Committed) => (txn, Answer::Done),
         Applied::Staged(txn, false) | Applied::Decided(txn, Outcome::Aborted) => (txn, refusal),
-        Applied::Decided(txn, Outcome::Forgotten) => (txn, Answer::Forgotten),
+        Applied::Decided(txn, Outcome::Forgotten) => {
+            env.coverage.reach(Branch::DecisionForgotten);
+            (txn, Answer::Forgotten)
+        }
         Applied::Granted(..) | Applied::Nothing => return,
     };
     env.reply_written(client, state.id, txn, answer);

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::server::Env;
+use crate::env::Env;
 use crate::shard::Shard;
 use crate::types::{ClientId, KeyHash};
 use crate::wire::{Entry, Reply};
@@ -14,7 +14,7 @@ use crate::wire::{Entry, Reply};
 pub(crate) struct Sharers(BTreeSet<(u64, u64)>);
 
 impl Sharers {
-    /// Lists a client. Past the bound, the copy that is next by hash is called back to make room,
+    /// Lists a client. Past the bound, the copy that is next by hash is called back to make space,
     /// which in time also clears out clients that have gone.
     pub fn add(&mut self, env: &mut Env, hash: KeyHash, client: ClientId) {
         let copy = (hash.0, client.0);
@@ -43,8 +43,8 @@ impl Sharers {
             Entry::Resolve {
                 txn,
                 committed: true,
-            } => match shard.ledger.find_staged(txn) {
-                Ok(at) => shard.ledger.staged[at].writes(),
+            } => match shard.txn_table.find_staged(txn) {
+                Ok(at) => shard.txn_table.staged[at].writes(),
                 Err(_) => return,
             },
             _ => return,

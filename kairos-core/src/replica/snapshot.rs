@@ -1,20 +1,21 @@
 //! A shard's state as a stream of parts, taken while the shard goes on changing.
 //!
-//! The ledger is exact at the base. Records are read later and may be newer, which does no harm:
+//! The transaction table is exact at the base. Records are read later and may be newer, which does no harm:
 //! the log is replayed from the base, and a write never replaces a newer one. That argument needs
 //! every tombstone above the base's watermark, so none is purged while a snapshot is under way.
 
-use super::State;
+use super::log::Log;
+use crate::env::Config;
 use crate::shard::Shard;
 use crate::types::{Position, Timestamp};
 use crate::wire::{Bytes, ListBuffer, Malformed, Part};
 
-/// Far above any real ledger. It bounds what a peer can make this replica buffer.
-const LEDGER_MAX_BYTES: usize = 1 << 30;
+/// Far above any real transaction table. It bounds what a peer can make this replica buffer.
+const TXN_TABLE_MAX_BYTES: usize = 1 << 30;
 
 #[derive(Clone, Copy)]
 enum Stage {
-    Ledger(usize),
+    TxnTable(usize),
     Base,
     /// The records in the buffer, and the cursor after them.
     Records(Option<u32>),
@@ -25,31 +26,31 @@ pub(super) struct Snapshot {
     pub base: Position,
     /// Tombstones above this must stay until the scan has ended.
     purge_limit: Timestamp,
-    ledger: Vec<u8>,
+    txn_table: Vec<u8>,
     records: ListBuffer,
     part_bytes: usize,
     stage: Stage,
 }
 
 impl Snapshot {
-    pub fn new(state: &State, part_bytes: usize) -> Self {
-        let base = state.log.position(state.applied);
+    pub fn new(shard: &Shard, log: &Log, applied: u64, config: &Config) -> Self {
+        let base = log.position(applied);
         Self {
             base: base.expect("only applied entries are dropped"),
-            purge_limit: state.shard.ledger.watermark(),
-            ledger: state.shard.encode_ledger(),
+            purge_limit: shard.txn_table.watermark(),
+            txn_table: shard.encode_txn_table(),
             records: ListBuffer::default(),
-            part_bytes,
-            stage: Stage::Ledger(0),
+            part_bytes: config.chunk_bytes,
+            stage: Stage::TxnTable(0),
         }
     }
 
     /// The current part.
     pub fn part(&self) -> Part<'_> {
         match self.stage {
-            Stage::Ledger(at) => {
-                let end = self.ledger.len().min(at + self.part_bytes);
-                Part::Ledger(Bytes(&self.ledger[at..end]))
+            Stage::TxnTable(at) => {
+                let end = self.txn_table.len().min(at + self.part_bytes);
+                Part::TxnTable(Bytes(&self.txn_table[at..end]))
             }
             Stage::Base => Part::Base(self.base),
             Stage::Records(_) => Part::Records(self.records.list()),
@@ -58,24 +59,19 @@ impl Snapshot {
     }
 
     /// Moves to the next part, and returns whether there is one.
-    pub fn advance(&mut self, state: &State) -> bool {
-        let mut scan = |cursor| {
-            state
-                .shard
-                .store
-                .scan(cursor, self.part_bytes, &mut self.records)
-        };
+    pub fn advance(&mut self, shard: &Shard, log: &Log) -> bool {
+        let mut scan = |cursor| shard.store.scan(cursor, self.part_bytes, &mut self.records);
         self.stage = match self.stage {
-            Stage::Ledger(at) if at + self.part_bytes < self.ledger.len() => {
-                Stage::Ledger(at + self.part_bytes)
+            Stage::TxnTable(at) if at + self.part_bytes < self.txn_table.len() => {
+                Stage::TxnTable(at + self.part_bytes)
             }
-            Stage::Ledger(_) => {
-                self.ledger = Vec::new();
+            Stage::TxnTable(_) => {
+                self.txn_table = Vec::new();
                 Stage::Base
             }
             Stage::Base => Stage::Records(scan(0)),
             Stage::Records(Some(cursor)) => Stage::Records(scan(cursor)),
-            Stage::Records(None) => Stage::End(state.log.last().index),
+            Stage::Records(None) => Stage::End(log.last().index),
             Stage::End(_) => return false,
         };
         true
@@ -95,13 +91,13 @@ pub(super) enum Loaded {
     More,
     Base(Position),
     End(u64),
-    NoRoom,
+    OverCapacity,
 }
 
 /// Rebuilds a shard from the parts of a snapshot.
 #[derive(Default)]
 pub(super) struct Loader {
-    ledger: Vec<u8>,
+    txn_table: Vec<u8>,
     has_base: bool,
 }
 
@@ -112,12 +108,12 @@ impl Loader {
 
     pub fn load(&mut self, shard: &mut Shard, part: Part<'_>) -> Result<Loaded, Malformed> {
         match (part, self.has_base) {
-            (Part::Ledger(bytes), false) if self.ledger.len() < LEDGER_MAX_BYTES => {
-                self.ledger.extend_from_slice(bytes.0);
+            (Part::TxnTable(bytes), false) if self.txn_table.len() < TXN_TABLE_MAX_BYTES => {
+                self.txn_table.extend_from_slice(bytes.0);
                 Ok(Loaded::More)
             }
             (Part::Base(base), false) if base.index < u64::MAX / 2 => {
-                shard.restore_ledger(&std::mem::take(&mut self.ledger))?;
+                shard.restore_txn_table(&std::mem::take(&mut self.txn_table))?;
                 self.has_base = true;
                 Ok(Loaded::Base(base))
             }
@@ -125,10 +121,25 @@ impl Loader {
                 let written = records.iter().try_for_each(|record| {
                     (shard.store).write(record.write, record.version, Some(record.write_gap_ns))
                 });
-                Ok(written.map_or(Loaded::NoRoom, |()| Loaded::More))
+                Ok(written.map_or(Loaded::OverCapacity, |()| Loaded::More))
             }
             (Part::End(until), true) => Ok(Loaded::End(until)),
             _ => Err(Malformed("a snapshot's parts are out of order")),
         }
+    }
+}
+
+/// A snapshot on its way in. Once it has its base, the log follows alongside the records.
+#[derive(Default)]
+pub(super) struct Inbound {
+    pub loader: Loader,
+    pub next_sequence: u64,
+    /// Once all the records have come, the index that the log must reach.
+    pub caught_up_at: Option<u64>,
+}
+
+impl Inbound {
+    pub fn has_all_records(&self) -> bool {
+        self.caught_up_at.is_some()
     }
 }

@@ -12,7 +12,7 @@ impl Server {
     /// The host must first make sure that it never offers these files again.
     pub fn recover(&mut self, shard: ShardId, files: &[impl Source]) -> Result<Framer, Trouble> {
         let replica = self.replicas.find(shard).expect("the site holds the shard");
-        let (framer, time) = replica.recover(&mut self.env, files)?;
+        let (framer, time) = replica.replay_journal(&mut self.env, files)?;
         self.time.witness(time);
         Ok(framer)
     }

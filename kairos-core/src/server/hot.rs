@@ -1,6 +1,6 @@
 //! Finds the keys that are written most, in constant time and space.
 //!
-//! Keys that share a slot vote on who holds it, so one that has most of its slot's writes keeps
+//! Keys that share a counter vote on who holds it, so one that has most of the writes keeps
 //! it. Only the holder's writes are counted, which makes each count a lower bound.
 
 use std::cmp::Reverse;
@@ -11,7 +11,7 @@ use crate::types::{KeyHash, SECOND};
 
 /// The most keys that a site names.
 pub const HOT_KEYS_MAX: usize = 10;
-const SLOTS: usize = 1024;
+const COUNTERS: usize = 1024;
 const PREFIX_BYTES: usize = 64;
 /// Counts cover this period and the one before it.
 const PERIOD_NS: u64 = 10 * SECOND;
@@ -37,7 +37,7 @@ impl HotKey {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Slot {
+struct Counter {
     hash: KeyHash,
     votes: u32,
     writes: u32,
@@ -45,14 +45,14 @@ struct Slot {
     key_bytes: u32,
 }
 
-impl Slot {
+impl Counter {
     fn recent_writes(&self) -> u64 {
         u64::from(self.writes) + u64::from(self.earlier_writes)
     }
 }
 
 pub(super) struct HotKeys {
-    slots: Vec<Slot>,
+    counters: Vec<Counter>,
     prefixes: Vec<[u8; PREFIX_BYTES]>,
     /// When the earlier period and this one began.
     starts_ns: [u64; 2],
@@ -61,52 +61,52 @@ pub(super) struct HotKeys {
 impl HotKeys {
     pub fn new() -> Self {
         Self {
-            slots: vec![Slot::default(); SLOTS],
-            prefixes: vec![[0; PREFIX_BYTES]; SLOTS],
+            counters: vec![Counter::default(); COUNTERS],
+            prefixes: vec![[0; PREFIX_BYTES]; COUNTERS],
             starts_ns: [0; 2],
         }
     }
 
     pub fn record(&mut self, hash: KeyHash, key: &[u8]) {
         // The hash's ends choose the shard and the bucket.
-        let at = (hash.0 >> 22) as usize % SLOTS;
-        let slot = &mut self.slots[at];
-        if slot.hash != hash {
-            if slot.votes > 0 {
-                slot.votes -= 1;
+        let at = (hash.0 >> 22) as usize % COUNTERS;
+        let counter = &mut self.counters[at];
+        if counter.hash != hash {
+            if counter.votes > 0 {
+                counter.votes -= 1;
                 return;
             }
-            *slot = Slot {
+            *counter = Counter {
                 hash,
                 key_bytes: key.len() as u32,
-                ..Slot::default()
+                ..Counter::default()
             };
             let kept = key.len().min(PREFIX_BYTES);
             self.prefixes[at][..kept].copy_from_slice(&key[..kept]);
         }
-        slot.votes = slot.votes.saturating_add(1);
-        slot.writes = slot.writes.saturating_add(1);
+        counter.votes = counter.votes.saturating_add(1);
+        counter.writes = counter.writes.saturating_add(1);
     }
 
     pub fn age(&mut self, now_ns: u64) {
         if now_ns >= self.starts_ns[1] + PERIOD_NS {
             self.starts_ns = [self.starts_ns[1], now_ns];
-            for slot in &mut self.slots {
-                slot.earlier_writes = std::mem::take(&mut slot.writes);
-                slot.votes = slot.votes.min(slot.earlier_writes);
+            for counter in &mut self.counters {
+                counter.earlier_writes = std::mem::take(&mut counter.writes);
+                counter.votes = counter.votes.min(counter.earlier_writes);
             }
         }
     }
 
     /// The hottest comes first. A single write says nothing of a key, and is left out.
     pub fn hottest(&self, now_ns: u64) -> Vec<HotKey> {
-        let held = self.slots.iter().zip(&self.prefixes);
-        let mut held = Vec::from_iter(held.filter(|(slot, _)| slot.recent_writes() > 1));
-        held.sort_unstable_by_key(|(slot, _)| Reverse(slot.recent_writes()));
-        let describe = |&(slot, prefix): &(&Slot, &[u8; PREFIX_BYTES])| HotKey {
-            prefix: prefix[..PREFIX_BYTES.min(slot.key_bytes as usize)].to_vec(),
-            key_bytes: slot.key_bytes as usize,
-            writes: slot.recent_writes(),
+        let held = self.counters.iter().zip(&self.prefixes);
+        let mut held = Vec::from_iter(held.filter(|(counter, _)| counter.recent_writes() > 1));
+        held.sort_unstable_by_key(|(counter, _)| Reverse(counter.recent_writes()));
+        let describe = |&(counter, prefix): &(&Counter, &[u8; PREFIX_BYTES])| HotKey {
+            prefix: prefix[..PREFIX_BYTES.min(counter.key_bytes as usize)].to_vec(),
+            key_bytes: counter.key_bytes as usize,
+            writes: counter.recent_writes(),
             window_ns: (now_ns - self.starts_ns[0]).max(SECOND),
         };
         held.iter().take(HOT_KEYS_MAX).map(describe).collect()
@@ -116,7 +116,7 @@ impl HotKeys {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::types::scramble;
+    use crate::hash::scramble;
 
     #[test]
     fn hot_keys_stand_out_from_a_stream_of_cold_ones_until_they_cool() {

@@ -5,36 +5,41 @@
 //! `poll_*` methods give it. Messages may be lost, repeated, delayed or reordered.
 
 mod disk;
-mod env;
-mod histogram;
-mod host;
+mod echoes;
 mod hot;
 mod peers;
-mod post;
+mod pongs;
 mod preload;
-mod relay;
 mod requests;
 mod scan;
+mod status;
 mod time;
+mod validator_role;
 
 use std::ops::{Deref, DerefMut, Range};
 
-pub(crate) use env::Env;
-pub use histogram::Histogram;
-pub use host::*;
+use echoes::Echoes;
 use hot::HotKeys;
 pub use hot::{HOT_KEYS_MAX, HotKey};
-use post::Post;
 pub use scan::{Cursor, Page, Scan};
+pub use status::Status;
 use time::ClusterTime;
+use validator_role::ValidatorRole;
 
+pub use crate::env::{ClaimAnswer, Config, EpochClaim, Failover, Histogram, Notice, Stats};
+use crate::env::{Env, TickBudget};
+use crate::hash::scramble;
 use crate::layout::Layout;
 use crate::outbox::{Outbox, Outgoing, Peer};
+pub use crate::replica::status::{BackupStatus, LogView, ShardStatus};
 use crate::replica::{Replica, Service, State};
 use crate::shard::Shard;
 use crate::store::{Memory, Store};
-use crate::types::{Now, ShardId, SiteId, Timestamp, scramble};
+use crate::types::{Now, ShardId, SiteId, Timestamp};
 use crate::wire::{Malformed, PeerMessage, decode};
+
+/// The most heartbeats between two ticks. News beyond that waits for the next.
+const HEARTBEATS_PER_TICK: u32 = 16;
 
 /// The replicas of a site, in the order of their shards and of their regions.
 struct Replicas(Vec<Replica>);
@@ -71,10 +76,12 @@ impl DerefMut for Replicas {
 pub struct Server {
     env: Env,
     replicas: Replicas,
-    posts: Vec<Post>,
+    validators: Vec<ValidatorRole>,
     time: ClusterTime,
+    echoes: Echoes,
     now: Now,
     tick_ns: u64,
+    heartbeats: TickBudget,
     spare_loopback: Outbox,
     hot_keys: HotKeys,
 }
@@ -96,18 +103,19 @@ impl Server {
             if env.layout.replicas(id).contains(&site) {
                 let salt = scramble(env.config.boot ^ u64::from(id.0));
                 let shard = Shard::new(Store::new(memory(id), env.layout.incarnation(), salt));
-                let founder = env.config.founder;
-                replicas.push(Replica::new(&mut env, id, shard, founder));
+                replicas.push(Replica::new(&mut env, id, shard));
             }
         }
-        let posts = (env.layout.validators())
-            .filter(|&id| env.layout.candidates(id).contains(&site))
-            .map(Post::new)
+        let validators = (env.layout.validators())
+            .filter(|&id| env.layout.validator_sites(id).contains(&site))
+            .map(ValidatorRole::new)
             .collect();
         Self {
+            echoes: Echoes::new(env.layout.sites().len()),
+            heartbeats: TickBudget::new(HEARTBEATS_PER_TICK),
             env,
             replicas: Replicas(replicas),
-            posts,
+            validators,
             time,
             now,
             tick_ns: 0,
@@ -116,12 +124,18 @@ impl Server {
         }
     }
 
-    /// Begins a round.
+    /// Begins a round. `now` must have been read after the last round ended.
     pub fn set_time(&mut self, now: Now) {
         let elapsed_ns = now.monotonic_ns.saturating_sub(self.now.monotonic_ns);
         self.env.now_ns += elapsed_ns.min(self.env.heartbeat_ns() * 5 / 4);
+        if self.time.has_news() {
+            self.echoes.stamp(now.monotonic_ns);
+        }
         self.env.time = self.time.advance(now);
         self.now = now;
+        if !self.env.output.timed_replies.is_empty() {
+            self.send_timed_replies();
+        }
     }
 
     /// Takes a message, and returns whether more are likely to follow soon. After an error, the
@@ -137,18 +151,11 @@ impl Server {
         }
     }
 
-    /// Takes the registry's answer to `request`.
-    pub fn handle_control(&mut self, request: Control, answer: ControlAnswer) {
-        let env = &mut self.env;
-        env.requested.retain(|&pending| pending != request);
-        let (Control::Read(shard) | Control::Claim { shard, .. }) = request;
-        let Some(replica) = self.replicas.find(shard) else {
-            return;
-        };
-        match (request, answer) {
-            (Control::Read(_), ControlAnswer::Stored(epoch)) => replica.handle_epoch(env, epoch),
-            (Control::Read(_), _) => {}
-            (Control::Claim { epoch, .. }, answer) => replica.handle_claim(env, epoch, answer),
+    /// Takes the registry's answer to `claim`.
+    pub fn handle_claim(&mut self, claim: EpochClaim, answer: ClaimAnswer) {
+        self.env.output.close_claim(claim);
+        if let Some(replica) = self.replicas.find(claim.shard) {
+            replica.handle_claim(&mut self.env, claim.epoch, answer);
         }
     }
 
@@ -158,22 +165,21 @@ impl Server {
             self.tick();
         }
         loop {
-            let mut took_over = false;
-            for replica in self.replicas.iter_mut() {
-                let led = replica.leads();
+            for at in 0..self.replicas.len() {
+                let replica = &mut self.replicas[at];
+                let (shard, led) = (replica.state.id, replica.leads());
                 replica.advance(&mut self.env);
-                took_over |= replica.leads() != led;
+                if replica.leads() != led {
+                    self.remind_new_primary(shard);
+                    self.review_validators();
+                    self.env.heartbeat_now();
+                }
             }
-            if took_over {
-                self.review_posts();
-                self.remind_grantors(self.env.config.site);
-                self.env.heartbeat_now();
-            }
-            if self.env.loopback.is_empty() {
+            if self.env.output.loopback.is_empty() {
                 break;
             }
             let spare = std::mem::take(&mut self.spare_loopback);
-            let mut loopback = std::mem::replace(&mut self.env.loopback, spare);
+            let mut loopback = std::mem::replace(&mut self.env.output.loopback, spare);
             loopback.drain(|frame| {
                 let handled = self.handle(frame.to, frame.bytes);
                 debug_assert!(handled.is_ok(), "a site understands itself");
@@ -181,67 +187,81 @@ impl Server {
             self.spare_loopback = loopback;
         }
         if self.env.heartbeat_due {
-            self.send_heartbeat(self.now);
+            self.send_heartbeat();
         }
     }
 
     fn tick(&mut self) {
         let env = &mut self.env;
         self.tick_ns = env.now_ns + env.heartbeat_ns();
+        self.heartbeats.refill();
         env.heartbeat_now();
         for site in env.layout.sites().filter(|&site| !env.is_alive(site)) {
-            self.time.vote(env.layout.locate(site).0, None);
+            self.time.hear(env.layout.locate(site).0, None);
         }
         self.time.tally(self.now);
         self.hot_keys.age(env.now_ns);
         self.replicas
             .iter_mut()
             .for_each(|replica| replica.tick(env));
-        for validator in self.posts.iter_mut().filter_map(Post::validator) {
-            validator.expire(env.time);
+        for role in &mut self.validators {
+            if let Some(validator) = role.validator() {
+                validator.expire(env.time);
+            }
+            role.remind_anew(env);
         }
-        self.remind_grantors(self.env.config.site);
-        self.review_posts();
+        self.review_validators();
     }
 
-    /// Repeats the unanswered petitions to the shards that `site` leads. Its heartbeats set the
-    /// pace, since it sends one as soon as it can grant what it could not before.
-    fn remind_grantors(&mut self, site: SiteId) {
-        let env = &mut self.env;
-        for post in &mut self.posts {
-            let primary = env.routes.primary(&env.layout, env.layout.grantor(post.id));
-            // A silent one may still be reached through a relay.
-            if primary == site || (site == env.config.site && !env.is_alive(primary)) {
-                post.remind(env);
+    /// Repeats the unanswered grant requests to a shard that has a new primary.
+    fn remind_new_primary(&mut self, shard: ShardId) {
+        for role in &mut self.validators {
+            if self.env.layout.metadata_shard(role.id) == shard {
+                role.remind_anew(&mut self.env);
             }
         }
     }
 
-    fn review_posts(&mut self) {
-        for post in &mut self.posts {
-            let grantor = self.replicas.find(self.env.layout.grantor(post.id));
-            post.review(&mut self.env, grantor.and_then(|replica| replica.leads()));
+    /// Repeats the unanswered grant requests to the primaries that `pick` does. A primary sends
+    /// a heartbeat as soon as it can grant what it could not before.
+    fn remind_primaries(&mut self, pick: impl Fn(&Env, SiteId) -> bool) {
+        let env = &mut self.env;
+        for role in &mut self.validators {
+            let shard = env.layout.metadata_shard(role.id);
+            if pick(env, env.routes.primary(&env.layout, shard)) {
+                role.remind(env);
+            }
+        }
+    }
+
+    fn review_validators(&mut self) {
+        for role in &mut self.validators {
+            let metadata_shard = self.replicas.find(self.env.layout.metadata_shard(role.id));
+            role.review(
+                &mut self.env,
+                metadata_shard.and_then(|replica| replica.leads()),
+            );
         }
     }
 
     /// Hands over the messages to send.
     pub fn drain(&mut self, send: impl FnMut(Outgoing<'_>)) {
-        self.env.outbox.drain(send);
+        self.env.output.outbox.drain(send);
     }
 
-    /// The next request for the registry.
-    pub fn poll_control(&mut self) -> Option<Control> {
-        self.env.requests.pop_front()
+    /// The next claim to put to the registry.
+    pub fn poll_claim(&mut self) -> Option<EpochClaim> {
+        self.env.output.next_claim()
     }
 
     /// The next event to log.
     pub fn poll_notice(&mut self) -> Option<Notice> {
-        self.env.notices.pop_front()
+        self.env.output.notices.pop_front()
     }
 
     /// How long the host may sleep if nothing arrives.
     pub fn idle_ns(&self) -> u64 {
-        if self.time.has_news() {
+        if self.time.has_news() || !self.env.output.timed_replies.is_empty() {
             return 0;
         }
         let tick_ns = self.tick_ns.saturating_sub(self.env.now_ns);
@@ -266,29 +286,5 @@ impl Server {
     /// The part of each region that has never been used, and so needs no memory.
     pub fn untouched(&self) -> impl Iterator<Item = Range<usize>> {
         (self.replicas.iter()).map(|replica| replica.state.shard.store.untouched())
-    }
-
-    /// A checksum of a shard's state, which takes a scan of it. Whole replicas that have applied
-    /// the same entries have the same one.
-    pub fn digest(&self, shard: ShardId) -> Option<u64> {
-        let replica = self.replicas.iter().find(|r| r.state.id == shard)?;
-        Some(replica.state.shard.digest())
-    }
-
-    /// A description for operators.
-    pub fn status(&self) -> Status {
-        let running = self.posts.iter().filter(|post| post.is_running());
-        Status {
-            site: self.env.config.site,
-            time: self.env.time,
-            shards: self
-                .replicas
-                .iter()
-                .map(|replica| replica.status(&self.env))
-                .collect(),
-            validators: running.map(|post| post.id).collect(),
-            stats: self.env.stats,
-            hot_keys: self.hot_keys.hottest(self.env.now_ns),
-        }
     }
 }

@@ -1,11 +1,12 @@
 //! Messages between sites, and the heartbeats by which they watch each other.
 
 use super::Server;
+use super::time::Reading;
+use crate::coverage::Branch;
 use crate::outbox::Peer;
 use crate::replica::Asker;
-use crate::routes::Route;
-use crate::types::{Now, SiteId};
-use crate::wire::{Entry, List, Malformed, PeerMessage, Petition, Report};
+use crate::types::SiteId;
+use crate::wire::{Entry, GrantRequest, List, Malformed, PeerMessage, Report, Route};
 
 impl Server {
     pub(super) fn handle_peer(
@@ -13,25 +14,24 @@ impl Server {
         from: SiteId,
         message: PeerMessage<'_>,
     ) -> Result<(), Malformed> {
-        let env = &mut self.env;
-        env.alive_until_ns[usize::from(from.0)] = env.now_ns + env.config.failure_timeout_ns;
+        self.env.detector.hear_from(from, self.env.now_ns);
         self.dispatch_peer(from, message)
     }
 
-    pub(super) fn dispatch_peer(
-        &mut self,
-        from: SiteId,
-        message: PeerMessage<'_>,
-    ) -> Result<(), Malformed> {
+    fn dispatch_peer(&mut self, from: SiteId, message: PeerMessage<'_>) -> Result<(), Malformed> {
         let env = &mut self.env;
         match message {
             PeerMessage::Heartbeat {
                 clock,
+                sent_ns,
+                echo_ns,
                 time,
                 routes,
                 reports,
             } => {
-                self.time.vote(env.layout.locate(from).0, clock);
+                let reading = clock.map(|clock| Reading { clock, echo_ns });
+                self.time.hear(env.layout.locate(from).0, reading);
+                self.echoes.hear(from, sent_ns);
                 self.time.witness(time);
                 self.handle_news(from, routes, reports);
             }
@@ -49,54 +49,69 @@ impl Server {
                     service.inquire(state, env, Asker::Participant(from, shard), txn);
                 }
             }
-            PeerMessage::Relay { from, to, message } => self.handle_relay(from, to, message)?,
-            PeerMessage::Resolve(resolve) => self.resolve(resolve),
-            PeerMessage::Petition(petition) => self.handle_petition(from, petition)?,
-            PeerMessage::Granted(validator, grant) => {
-                if let Some(post) = self.posts.iter_mut().find(|post| post.id == validator) {
-                    post.handle_grant(env, grant);
+            PeerMessage::Relay { from, to, message } => {
+                if let Some(message) = env.open_relayed(from, to, message)? {
+                    self.dispatch_peer(from, message)?;
                 }
-                self.review_posts();
+            }
+            PeerMessage::Resolve(resolve) => self.resolve(resolve),
+            PeerMessage::GrantRequest(request) => self.handle_grant_request(from, request)?,
+            PeerMessage::Granted(validator, grant) => {
+                if let Some(role) = self.validators.iter_mut().find(|role| role.id == validator) {
+                    role.handle_grant(env, grant);
+                }
+                self.review_validators();
             }
         }
         Ok(())
     }
 
-    fn handle_petition(&mut self, from: SiteId, petition: Petition) -> Result<(), Malformed> {
-        let (env, id) = (&self.env, petition.validator);
+    fn handle_grant_request(
+        &mut self,
+        from: SiteId,
+        request: GrantRequest,
+    ) -> Result<(), Malformed> {
+        let (env, id) = (&self.env, request.validator);
         if usize::from(id.0) >= env.layout.validators().len()
-            || petition.site != from
-            || !env.layout.candidates(id).contains(&from)
+            || request.site != from
+            || !env.layout.validator_sites(id).contains(&from)
         {
             return Err(Malformed("the sender cannot run that validator"));
         }
-        let Some((service, state)) = self.replicas.serving(env, env.layout.grantor(id)) else {
+        let Some((service, state)) = self.replicas.serving(env, env.layout.metadata_shard(id))
+        else {
             return Ok(());
         };
-        // Two candidates that cannot hear each other would take the role in turns without end.
-        let usurps = state.shard.ledger.holder(id).is_some_and(|holder| {
-            holder.generation == petition.succeeds
+        // Two sites that cannot hear each other would take the role in turns without end.
+        let usurps = state.shard.txn_table.holder(id).is_some_and(|holder| {
+            holder.term == request.succeeds
                 && holder.site != from
-                && env.layout.candidates(id).contains(&holder.site)
+                && env.layout.validator_sites(id).contains(&holder.site)
                 && env.is_alive(holder.site)
         });
-        if !usurps || env.layout.validates_at_primaries() {
+        if usurps && !env.layout.validates_at_primaries() {
+            self.env.coverage.reach(Branch::GrantKeptForHolder);
+        } else {
             let asker = Some(Asker::Validator(from));
-            service.submit_control(state, Entry::Petition(petition), asker);
+            service.submit_control(state, Entry::GrantRequest(request), asker);
         }
         Ok(())
     }
 
     fn handle_news(&mut self, from: SiteId, routes: List<'_, Route>, reports: List<'_, Report>) {
-        let env = &mut self.env;
         for route in routes.iter() {
-            env.learn(route);
-            if let Route::Shard(shard, epoch) = route
-                && let Some(replica) = self.replicas.find(shard)
-            {
-                replica.observe(env, epoch);
+            let is_news = self.env.learn(route);
+            let Route::Shard(shard, epoch) = route else {
+                continue;
+            };
+            if let Some(replica) = self.replicas.find(shard) {
+                replica.observe(&mut self.env, epoch);
+            }
+            if is_news {
+                self.remind_new_primary(shard);
             }
         }
+        let env = &mut self.env;
         for report in reports.iter() {
             if let Some(watermark) = env.watermarks.get_mut(usize::from(report.shard.0)) {
                 *watermark = report.watermark.max(*watermark);
@@ -105,19 +120,21 @@ impl Server {
                 replica.handle_report(env, from, report);
             }
         }
-        self.remind_grantors(from);
-        self.review_posts();
+        self.remind_primaries(|_, primary| primary == from);
+        self.review_validators();
     }
 
     /// Takes the news that the connection to `site` has closed.
     pub fn handle_site_lost(&mut self, site: SiteId) {
-        self.env.alive_until_ns[usize::from(site.0)] = 0;
+        self.env.detector.lose(site);
+        self.echoes.forget(site);
         for replica in self.replicas.iter_mut() {
             replica.handle_site_lost(&mut self.env, site);
         }
         self.env.heartbeat_now();
-        self.remind_grantors(self.env.config.site);
-        self.review_posts();
+        // A silent one may still be reached through a relay.
+        self.remind_primaries(|env, primary| !env.is_alive(primary));
+        self.review_validators();
     }
 
     /// Takes the news that a connection to another site has opened.
@@ -126,9 +143,12 @@ impl Server {
         self.tick_ns = 0;
     }
 
-    pub(super) fn send_heartbeat(&mut self, now: Now) {
-        let env = &mut self.env;
+    pub(super) fn send_heartbeat(&mut self) {
+        let (env, now) = (&mut self.env, self.now);
         env.heartbeat_due = false;
+        if !self.heartbeats.spend() {
+            return env.coverage.reach(Branch::HeartbeatWithheld);
+        }
         env.scratch.clear();
         for replica in self.replicas.iter() {
             let report = replica.report(env);
@@ -136,14 +156,16 @@ impl Server {
             *watermark = report.watermark.max(*watermark);
             env.scratch.push(&report);
         }
-        let heartbeat = PeerMessage::Heartbeat {
-            clock: now.trusted.then_some(now.time),
-            time: env.time,
-            routes: env.routes.list(),
-            reports: env.scratch.list(),
-        };
         for site in env.layout.sites().filter(|&site| site != env.config.site) {
-            env.outbox.push(Peer::Site(site), false, &heartbeat);
+            let heartbeat = PeerMessage::Heartbeat {
+                clock: now.trusted.then_some(now.time),
+                sent_ns: now.monotonic_ns,
+                echo_ns: self.echoes.echo_ns(site, now.monotonic_ns),
+                time: env.time,
+                routes: env.routes.list(),
+                reports: env.scratch.list(),
+            };
+            env.output.outbox.push(Peer::Site(site), false, &heartbeat);
         }
     }
 }

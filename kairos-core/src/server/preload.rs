@@ -23,8 +23,8 @@ impl Server {
             assert!(stored.is_ok(), "the region holds what is preloaded");
             (sharers.iter()).for_each(|&client| service.sharers.add(env, hash, client));
         }
-        let post = self.posts.iter_mut().find(|post| post.id == validator);
-        if let Some(validator) = post.and_then(|post| post.validator()) {
+        let role = self.validators.iter_mut().find(|role| role.id == validator);
+        if let Some(validator) = role.and_then(|role| role.validator()) {
             validator.remember(hash, version, true);
         }
     }

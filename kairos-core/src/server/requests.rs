@@ -1,11 +1,12 @@
 //! Checks each client request, and hands it to the role that it is for.
 
 use super::Server;
+use crate::env::TimedReply;
 use crate::limits::{self, TXN_MAX_BYTES, TXN_MAX_KEYS};
-use crate::outbox::Peer;
+use crate::replica::Asker;
 use crate::types::{ClientId, ShardId, TxnId};
 use crate::wire::{
-    Answer, Entry, Get, List, Malformed, Reply, Request, Resolve, Validate, Verdict, View, Write,
+    Answer, Entry, Get, List, Malformed, Reply, Request, Resolve, Validate, Verdict, Write,
 };
 
 impl Server {
@@ -15,7 +16,10 @@ impl Server {
         request: Request<'_>,
     ) -> Result<(), Malformed> {
         match request {
-            Request::Ping { sent_ns } => self.pong(client, sent_ns),
+            Request::Ping(ping) => {
+                (self.env.output.timed_replies).push((client, TimedReply::Pong(ping)))
+            }
+            Request::Echo => self.env.reply(client, &Reply::Echo),
             Request::Get(get) => self.get(client, get, false)?,
             Request::Share(get) => self.get(client, get, true)?,
             Request::Validate(request) => self.validate(client, &request)?,
@@ -25,8 +29,8 @@ impl Server {
                 committed,
                 writes,
             } => {
-                let post = self.posts.iter_mut().find(|post| post.id == validator);
-                if let Some(validator) = post.and_then(|post| post.validator()) {
+                let role = self.validators.iter_mut().find(|role| role.id == validator);
+                if let Some(validator) = role.and_then(|role| role.validator()) {
                     validator.release(txn, committed, writes);
                 }
             }
@@ -54,35 +58,17 @@ impl Server {
                 self.write(client, shard, txn, entry);
             }
             Request::Resolve(resolve) => self.resolve(resolve),
+            Request::Inquire { shard, txn } => {
+                let env = &mut self.env;
+                match self.replicas.serving(env, shard) {
+                    Some((service, state)) => {
+                        service.inquire(state, env, Asker::Client(client), txn)
+                    }
+                    None => env.reply_written(client, shard, txn, Answer::Unavailable),
+                }
+            }
         }
         Ok(())
-    }
-
-    fn pong(&mut self, client: ClientId, sent_ns: u64) {
-        let env = &mut self.env;
-        let views = self
-            .replicas
-            .iter_mut()
-            .enumerate()
-            .filter_map(|(region, replica)| {
-                let epoch = replica.leads()?;
-                let (service, state) = replica.service()?;
-                service.closer.want(env.time, env.time);
-                Some(View {
-                    shard: state.id,
-                    epoch,
-                    region: region as u16,
-                    geometry: state.shard.store.geometry(),
-                    watermark: state.shard.ledger.watermark(),
-                })
-            });
-        let pong = Reply::Pong {
-            sent_ns,
-            time: env.time,
-            routes: env.routes.list(),
-            views: env.scratch.fill(views),
-        };
-        env.outbox.push(Peer::Client(client), false, &pong);
     }
 
     fn get(&mut self, client: ClientId, get: Get<'_>, shares: bool) -> Result<(), Malformed> {
@@ -112,11 +98,11 @@ impl Server {
             return Err(Malformed("a transaction has too many keys"));
         }
         match self
-            .posts
+            .validators
             .iter_mut()
-            .find(|post| post.id == request.validator)
+            .find(|role| role.id == request.validator)
         {
-            Some(post) => post.validate(&mut self.env, client, request),
+            Some(role) => role.validate(&mut self.env, client, request),
             None => self
                 .env
                 .reply_verdict(client, request, Verdict::Unavailable),

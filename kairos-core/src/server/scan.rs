@@ -8,9 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Server;
 use crate::limits::LEAD_MAX_NS;
-use crate::store::Geometry;
 use crate::types::{ShardId, Timestamp};
-use crate::wire::{Item, List, ListBuffer, Stored};
+use crate::wire::{Geometry, Item, List, ListBuffer, Stored};
 
 /// A request for one page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,7 +58,7 @@ impl Server {
         let Some((service, state)) = self.replicas.serving(env, scan.shard) else {
             return Page::Moved;
         };
-        if state.shard.ledger.watermark() < scan.at {
+        if state.shard.txn_table.watermark() < scan.at {
             service.closer.hurry(scan.at, env.time);
             return Page::Early;
         }

@@ -6,6 +6,9 @@
 //!
 //! What other sites say counts from the next reading of the monotonic clock. The last one may be
 //! from before a stall, which their times include already, and which would then be added twice.
+//!
+//! A late heartbeat must not pass for a slow clock either. So each clock is known as an interval
+//! (see `echoes`): the time leaps by the lower ends, and slows only by the upper ones.
 
 use crate::types::{MILLISECOND, Now, Timestamp};
 
@@ -16,20 +19,33 @@ const SLACK_NS: u64 = MILLISECOND;
 /// At the very end of the scale time would stand still, and every deadline be due forever.
 const WITNESS_MAX: Timestamp = Timestamp(u64::MAX / 2);
 
+/// Another node's clock, as a heartbeat gave it.
+#[derive(Clone, Copy)]
+pub(super) struct Reading {
+    pub clock: Timestamp,
+    /// What our monotonic clock had reached when that one was read.
+    pub echo_ns: Option<u64>,
+}
+
+/// The least and the most that a clock can be ahead of our monotonic one.
+type Offsets = (i64, i64);
+
 pub(super) struct ClusterTime {
     time: Timestamp,
     monotonic_ns: u64,
     slow: bool,
+    /// Whether it has been known, at some moment, not to lag a majority of the clocks.
+    settled: bool,
     node: usize,
     /// The latest time that another site has told of.
     witnessed: Timestamp,
-    /// The votes that have come since the last reading.
-    ballots: Vec<Option<Timestamp>>,
+    /// The clocks that have been heard since the last reading.
+    readings: Vec<Option<Reading>>,
     has_news: bool,
-    /// Each node's clock less our monotonic one, if that node trusts it.
-    votes: Vec<Option<i64>>,
-    /// A majority of the votes are at least the first of these, and a majority at most the second.
-    agreed: Option<(i64, i64)>,
+    /// Each node's clock, if that node trusts it.
+    clocks: Vec<Option<Offsets>>,
+    /// A majority of the clocks are at least the first of these, and a majority at most the second.
+    agreed: Option<Offsets>,
     sorted: Vec<i64>,
 }
 
@@ -39,11 +55,12 @@ impl ClusterTime {
             time,
             monotonic_ns: now.monotonic_ns,
             slow: false,
+            settled: false,
             node,
             witnessed: time,
-            ballots: vec![None; nodes],
+            readings: vec![None; nodes],
             has_news: false,
-            votes: vec![None; nodes],
+            clocks: vec![None; nodes],
             agreed: None,
             sorted: Vec::with_capacity(nodes),
         }
@@ -66,6 +83,7 @@ impl ClusterTime {
             let at = |offset| Timestamp(self.monotonic_ns.saturating_add_signed(offset));
             self.time = self.time.max(at(low));
             self.slow = self.time > at(high) + SLACK_NS;
+            self.settled |= self.time + AGREEMENT_NS as u64 >= at(high);
         }
         self.time
     }
@@ -73,18 +91,24 @@ impl ClusterTime {
     fn take_news(&mut self, now: Now) {
         self.has_news = false;
         self.time = self.time.max(self.witnessed);
-        for (vote, ballot) in self.votes.iter_mut().zip(&mut self.ballots) {
-            if let Some(clock) = ballot.take() {
-                *vote = Some(clock.offset_from(self.monotonic_ns));
+        for (offsets, reading) in self.clocks.iter_mut().zip(&mut self.readings) {
+            if let Some(Reading { clock, echo_ns }) = reading.take() {
+                let echo_ns = echo_ns.filter(|&echo_ns| echo_ns <= self.monotonic_ns);
+                let most = echo_ns.map_or(i64::MAX, |echo_ns| clock.offset_from(echo_ns));
+                *offsets = Some((clock.offset_from(self.monotonic_ns), most));
             }
         }
-        // After a full restart, the cluster's time stands where the disks left it.
-        if self.agreed.is_none() {
+        // A site starts from a time that may be long past: the bootstrap's, or its disk's.
+        if !self.settled || self.agreed.is_none() {
             self.tally(now);
         }
     }
 
-    /// Whether the next reading should come at once, since a vote that waits for it falls behind.
+    pub fn is_settled(&self) -> bool {
+        self.settled
+    }
+
+    /// Whether the next reading should come at once, since a clock that waits for it falls behind.
     pub fn has_news(&self) -> bool {
         self.has_news
     }
@@ -95,25 +119,28 @@ impl ClusterTime {
         self.has_news = true;
     }
 
-    /// Takes another node's clock, just read. `None` withdraws its vote.
-    pub fn vote(&mut self, node: usize, clock: Option<Timestamp>) {
-        self.ballots[node] = clock;
-        match clock {
+    /// Takes another node's clock. With `None`, that no longer counts.
+    pub fn hear(&mut self, node: usize, reading: Option<Reading>) {
+        self.readings[node] = reading;
+        match reading {
             Some(_) => self.has_news = true,
-            None => self.votes[node] = None,
+            None => self.clocks[node] = None,
         }
     }
 
-    /// Counts the votes, this node's among them.
+    /// Finds where a majority of the clocks are, this node's among them.
     pub fn tally(&mut self, now: Now) {
-        self.ballots[self.node] = None;
-        self.votes[self.node] = now.trusted.then(|| now.time.offset_from(self.monotonic_ns));
-        self.sorted.clear();
-        self.sorted.extend(self.votes.iter().flatten());
-        self.sorted.sort_unstable();
-        let majority = self.votes.len() / 2 + 1;
-        let spare = self.sorted.len().checked_sub(majority);
-        self.agreed = spare.map(|spare| (self.sorted[spare], self.sorted[majority - 1]));
+        let own = now.time.offset_from(self.monotonic_ns);
+        self.readings[self.node] = None;
+        self.clocks[self.node] = now.trusted.then_some((own, own));
+        let majority = self.clocks.len() / 2 + 1;
+        let spare = (self.clocks.iter().flatten().count()).checked_sub(majority);
+        let mut nth = |n: usize, end: fn(&Offsets) -> i64| {
+            self.sorted.clear();
+            self.sorted.extend(self.clocks.iter().flatten().map(end));
+            *self.sorted.select_nth_unstable(n).1
+        };
+        self.agreed = spare.map(|spare| (nth(spare, |o| o.0), nth(majority - 1, |o| o.1)));
     }
 }
 
@@ -121,6 +148,11 @@ impl ClusterTime {
 mod tests {
     use super::*;
     use crate::types::SECOND;
+
+    fn reading(clock: Timestamp, echo_ns: u64) -> Option<Reading> {
+        let echo_ns = Some(echo_ns);
+        Some(Reading { clock, echo_ns })
+    }
 
     /// The cluster's time less the true time, after `seconds` with the clocks off as given.
     fn run(time: &mut ClusterTime, seconds: u64, offsets_s: [i64; 3]) -> i64 {
@@ -134,7 +166,7 @@ mod tests {
             };
             let before = time.time;
             assert!(time.advance(now) > before);
-            (1..3).for_each(|node| time.vote(node, Some(clocks[node])));
+            (1..3).for_each(|node| time.hear(node, reading(clocks[node], truth)));
             time.advance(now);
             time.tally(now);
         }
@@ -157,7 +189,7 @@ mod tests {
     fn a_stall_within_a_round_is_not_counted_twice() {
         let hearings: [fn(&mut ClusterTime, Timestamp); 2] = [
             |time, heard| time.witness(heard),
-            |time, heard| (1..3).for_each(|node| time.vote(node, Some(heard))),
+            |time, heard| (1..3).for_each(|node| time.hear(node, reading(heard, heard.0))),
         ];
         for hear in hearings {
             let (time, before) = (&mut start(), Now::exact(1_000 * SECOND));

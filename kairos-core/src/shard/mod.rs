@@ -3,16 +3,16 @@
 //! Every entry is judged as it is applied, so a decide can never slip in behind a `closed` that
 //! was still in flight, and all that leaves here comes from committed state.
 
-mod ledger;
 #[cfg(test)]
 mod tests;
+mod txn_table;
 
 use nohash_hasher::IntMap;
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use ledger::Staged;
-pub(crate) use ledger::{Ledger, Outcome};
+use txn_table::Staged;
+pub(crate) use txn_table::{Outcome, TxnTable};
 
+use crate::hash::{checksum, hash_with_seed};
 use crate::store::{Exhausted, Store};
 use crate::types::{IdSet, KeyHash, ShardId, Timestamp, TxnId, ValidatorId};
 use crate::wire::{
@@ -36,15 +36,15 @@ pub(crate) enum Applied {
 
 pub(crate) struct Shard {
     pub store: Store,
-    pub ledger: Ledger,
+    pub txn_table: TxnTable,
     /// How many staged attempts write each key.
     staged_keys: IntMap<KeyHash, u32>,
-    /// The room that staged writes will need.
+    /// The space that staged writes will need.
     reserved_bytes: usize,
     spares: Vec<Vec<u8>>,
 }
 
-/// The most room that `writes` can take.
+/// The most space that `writes` can take.
 pub(crate) fn cost_bytes<'a>(writes: List<'a, Write<'a>>) -> usize {
     writes.iter().map(Store::cost_bytes).sum()
 }
@@ -53,16 +53,22 @@ impl Shard {
     pub fn new(store: Store) -> Self {
         Self {
             store,
-            ledger: Ledger::default(),
+            txn_table: TxnTable::default(),
             staged_keys: IntMap::default(),
             reserved_bytes: 0,
             spares: Vec::new(),
         }
     }
 
-    /// The room taken or promised.
-    pub fn committed_bytes(&self) -> usize {
+    /// The space taken or promised.
+    pub fn claimed_bytes(&self) -> usize {
         self.store.used_bytes() + self.reserved_bytes
+    }
+
+    /// The most that `writes` would add to the store now. Deleting a record adds nothing.
+    pub fn growth_bytes<'a>(&self, writes: List<'a, Write<'a>>) -> usize {
+        let grows = |write: &Write| write.value().is_some() || !self.store.has_record(write.key());
+        writes.iter().filter(grows).map(Store::cost_bytes).sum()
     }
 
     pub fn is_staged(&self, hash: KeyHash) -> bool {
@@ -72,8 +78,8 @@ impl Shard {
     /// How fresh `version` of a key is. Only a staged write to this very key holds that back.
     pub fn fresh(&self, hash: KeyHash, version: Timestamp) -> Timestamp {
         version.max(match self.is_staged(hash) {
-            true => self.ledger.watermark(),
-            false => self.ledger.closed,
+            true => self.txn_table.watermark(),
+            false => self.txn_table.closed,
         })
     }
 
@@ -92,7 +98,7 @@ impl Shard {
     pub fn apply(&mut self, entry: Entry<'_>) -> Result<Applied, Exhausted> {
         match entry {
             Entry::Begin => {}
-            Entry::Close(ts) => self.ledger.closed = self.ledger.closed.max(ts),
+            Entry::Close(ts) => self.txn_table.closed = self.txn_table.closed.max(ts),
             Entry::Stage { txn, home, writes } => {
                 return Ok(Applied::Staged(txn, self.stage(txn, home, writes)));
             }
@@ -101,41 +107,41 @@ impl Shard {
                 participants,
                 writes,
             } => {
-                if let Some(known) = self.ledger.outcome(txn) {
+                if let Some(known) = self.txn_table.outcome(txn) {
                     return Ok(Applied::Decided(txn, known));
                 }
                 self.store.prefetch(writes);
-                self.ledger.decide(txn, true, participants);
+                self.txn_table.decide(txn, true, participants);
                 (writes.iter()).try_for_each(|write| self.store.write(write, txn.ts, None))?;
                 return Ok(Applied::Committed(txn));
             }
             Entry::Abort(txn) => {
-                let known = self.ledger.outcome(txn);
+                let known = self.txn_table.outcome(txn);
                 if known.is_none() {
-                    self.ledger.decide(txn, false, IdSet::default());
+                    self.txn_table.decide(txn, false, IdSet::default());
                 }
                 return Ok(Applied::Decided(txn, known.unwrap_or(Outcome::Aborted)));
             }
             Entry::Resolve { txn, committed } => self.resolve(txn, committed)?,
-            Entry::Petition(petition) => {
+            Entry::GrantRequest(request) => {
                 return Ok(Applied::Granted(
-                    petition.validator,
-                    self.ledger.petition(petition),
+                    request.validator,
+                    self.txn_table.request_grant(request),
                 ));
             }
             Entry::Forget {
                 horizon,
                 watermarks,
-            } => self.ledger.forget(horizon, watermarks),
+            } => self.txn_table.forget(horizon, watermarks),
         }
         Ok(Applied::Nothing)
     }
 
     fn stage<'a>(&mut self, txn: TxnId, home: ShardId, writes: List<'a, Write<'a>>) -> bool {
-        let Err(at) = self.ledger.find_staged(txn) else {
+        let Err(at) = self.txn_table.find_staged(txn) else {
             return true;
         };
-        if txn.ts <= self.ledger.closed {
+        if txn.ts <= self.txn_table.closed {
             return false;
         }
         self.store.prefetch(writes);
@@ -143,7 +149,9 @@ impl Shard {
         let mut buffer = self.spares.pop().unwrap_or_default();
         buffer.extend_from_slice(writes.as_bytes());
         let writes = buffer;
-        self.ledger.staged.insert(at, Staged { txn, home, writes });
+        self.txn_table
+            .staged
+            .insert(at, Staged { txn, home, writes });
         true
     }
 
@@ -157,8 +165,8 @@ impl Shard {
     }
 
     fn resolve(&mut self, txn: TxnId, committed: bool) -> Result<(), Exhausted> {
-        let at = self.ledger.find_staged(txn).ok();
-        let Some(mut staged) = at.and_then(|at| self.ledger.staged.remove(at)) else {
+        let at = self.txn_table.find_staged(txn).ok();
+        let Some(mut staged) = at.and_then(|at| self.txn_table.staged.remove(at)) else {
             return Ok(());
         };
         for write in staged.writes().iter() {
@@ -183,14 +191,14 @@ impl Shard {
     /// Leaves out tombstones and write gaps, in which replicas may differ.
     pub fn digest(&self) -> u64 {
         let (mut bytes, mut records) = (Vec::new(), ListBuffer::default());
-        encode(&self.ledger, &mut bytes);
-        let (mut digest, mut cursor) = (xxh3_64(&bytes), Some(0));
+        encode(&self.txn_table, &mut bytes);
+        let (mut digest, mut cursor) = (checksum(&bytes), Some(0));
         while let Some(from) = cursor {
             cursor = self.store.scan(from, 1 << 20, &mut records);
             for record in records.list::<Stored>().iter() {
                 if let Some(value) = record.write.value() {
-                    let seed = xxh3_64_with_seed(record.write.key(), record.version.0);
-                    digest ^= xxh3_64_with_seed(value, seed);
+                    let seed = hash_with_seed(record.write.key(), record.version.0);
+                    digest ^= hash_with_seed(value, seed);
                 }
             }
         }
@@ -198,26 +206,24 @@ impl Shard {
     }
 
     /// The first part of a snapshot: everything but the records.
-    pub fn encode_ledger(&self) -> Vec<u8> {
+    pub fn encode_txn_table(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
-        encode(&(self.store.peak_records(), &self.ledger), &mut bytes);
+        encode(&(self.store.peak_records(), &self.txn_table), &mut bytes);
         bytes
     }
 
     /// Starts over from the first part of a snapshot, with no records.
-    pub fn restore_ledger(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
-        let (peak_records, ledger): (usize, Ledger) = decode(bytes)?;
-        for staged in &ledger.staged {
-            List::<Write>::check(&staged.writes)?;
-        }
-        self.store.clear(ledger.watermark(), peak_records);
+    pub fn restore_txn_table(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
+        let (peak_records, txn_table): (usize, TxnTable) = decode(bytes)?;
+        txn_table.check()?;
+        self.store.clear(txn_table.watermark(), peak_records);
         self.staged_keys.clear();
         self.reserved_bytes = 0;
-        ledger
+        txn_table
             .staged
             .iter()
             .for_each(|staged| self.reserve(staged.writes()));
-        self.ledger = ledger;
+        self.txn_table = txn_table;
         Ok(())
     }
 }

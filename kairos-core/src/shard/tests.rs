@@ -1,7 +1,7 @@
 use super::*;
 use crate::store::REGION_MIN_BYTES;
 use crate::types::SiteId;
-use crate::wire::{ListBuffer, Petition};
+use crate::wire::{GrantRequest, ListBuffer};
 
 fn shard() -> Shard {
     Shard::new(Store::new(Box::new(vec![0; REGION_MIN_BYTES]), 1, 2))
@@ -43,7 +43,7 @@ fn decide(shard: &mut Shard, ts: u64, value: Option<&[u8]>) -> Outcome {
 
 fn close(shard: &mut Shard, ts: u64) {
     shard.apply(Entry::Close(Timestamp(ts))).unwrap();
-    shard.store.purge(shard.ledger.watermark());
+    shard.store.purge(shard.txn_table.watermark());
 }
 
 fn resolve(shard: &mut Shard, ts: u64, committed: bool) {
@@ -105,7 +105,7 @@ fn a_staged_write_holds_back_only_its_own_key_for_two_sided_reads() {
     let shard = &mut shard();
     stage(shard, 5, b"k");
     close(shard, 50);
-    assert_eq!(shard.ledger.watermark(), Timestamp(4));
+    assert_eq!(shard.txn_table.watermark(), Timestamp(4));
     assert_eq!(
         [read(shard, b"k"), read(shard, b"other")],
         [(false, 4), (false, 50)]
@@ -113,21 +113,22 @@ fn a_staged_write_holds_back_only_its_own_key_for_two_sided_reads() {
 }
 
 #[test]
-fn staging_reserves_room_which_a_snapshot_keeps_and_an_abort_returns() {
+fn staging_reserves_space_which_a_snapshot_keeps_and_an_abort_returns() {
     let (original, copy) = (&mut shard(), &mut shard());
     stage(original, 5, b"k");
-    assert!(original.committed_bytes() > 0);
-    copy.restore_ledger(&original.encode_ledger()).unwrap();
-    assert_eq!(copy.committed_bytes(), original.committed_bytes());
+    assert!(original.claimed_bytes() > 0);
+    copy.restore_txn_table(&original.encode_txn_table())
+        .unwrap();
+    assert_eq!(copy.claimed_bytes(), original.claimed_bytes());
     resolve(copy, 5, false);
-    assert_eq!(copy.committed_bytes(), 0);
+    assert_eq!(copy.claimed_bytes(), 0);
 }
 
 #[test]
 fn a_successor_starts_at_the_last_ceiling_and_its_predecessor_cannot_renew() {
-    let mut ledger = Ledger::default();
+    let mut txn_table = TxnTable::default();
     let mut ask = |nonce, succeeds, ceiling| {
-        let grant = ledger.petition(Petition {
+        let grant = txn_table.request_grant(GrantRequest {
             validator: ValidatorId(0),
             site: SiteId(0),
             nonce,

@@ -5,13 +5,13 @@
 //! emptied. Thus bytes pass only where and while the server means them: not when torn, not when
 //! freed, not inside another key's value, and not against the watermark of another replica.
 
-use serde::{Deserialize, Serialize};
-use twox_hash::XxHash3_64;
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::heap::{Class, SLOT_MAX_BYTES, SLOT_UNIT_BYTES};
-use crate::types::{KeyHash, Timestamp, scramble};
+use crate::hash::{checksum, scramble};
+use crate::types::{KeyHash, Timestamp};
+use crate::wire::Geometry;
 
 /// Both kinds of block begin with a checksum and a hint that the checksum does not cover.
 const CHECKED_FROM: usize = 9;
@@ -20,16 +20,8 @@ pub(super) const STAGED_HINT: usize = 8;
 
 pub(super) const HEADER_BYTES: usize = size_of::<Header>();
 pub(crate) const BUCKET_BYTES: usize = size_of::<Bucket>();
-pub(super) const BUCKET_SLOTS: usize = 29;
+pub(super) const BUCKET_POINTERS: usize = 29;
 const TOMBSTONE: u32 = u32::MAX;
-
-/// What a reader must know to find and check the blocks of one store.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Geometry {
-    pub(crate) salt: u64,
-    /// A reader's count may be out of date. The bucket that it reads then corrects it.
-    pub(crate) buckets: u32,
-}
 
 impl Geometry {
     /// The offset of a key's bucket, by linear hashing.
@@ -49,7 +41,7 @@ impl Geometry {
     }
 
     fn checksum(self, offset: usize, block: &[u8]) -> [u8; 8] {
-        (XxHash3_64::oneshot(&block[CHECKED_FROM..]) ^ self.stamp(offset)).to_le_bytes()
+        (checksum(&block[CHECKED_FROM..]) ^ self.stamp(offset)).to_le_bytes()
     }
 
     pub(super) fn seal(self, offset: usize, block: &mut [u8]) {
@@ -131,12 +123,12 @@ pub(crate) struct Bucket {
     pub buckets: U32,
     /// The newest tombstone that was purged from here. The watermark had passed it by then.
     pub purged: U64,
-    pub(super) slots: [Pointer; BUCKET_SLOTS],
+    pub(super) slots: [Pointer; BUCKET_POINTERS],
 }
 
 impl Bucket {
     pub fn pointers(&self) -> &[Pointer] {
-        &self.slots[..usize::from(self.len.get()).min(BUCKET_SLOTS)]
+        &self.slots[..usize::from(self.len.get()).min(BUCKET_POINTERS)]
     }
 }
 
@@ -188,8 +180,8 @@ impl Header {
     }
 
     fn piece_bytes(&self) -> usize {
-        let room = SLOT_MAX_BYTES - HEADER_BYTES;
-        room.saturating_sub(self.key_len.get().into()).max(1)
+        let space = SLOT_MAX_BYTES - HEADER_BYTES;
+        space.saturating_sub(self.key_len.get().into()).max(1)
     }
 
     pub fn pieces(&self) -> usize {

@@ -2,7 +2,7 @@
 
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::format::{BUCKET_BYTES, BUCKET_SLOTS, Bucket, Pointer, Record, piece_hash};
+use super::format::{BUCKET_BYTES, BUCKET_POINTERS, Bucket, Pointer, Record, piece_hash};
 use super::heap::{Eviction, Exhausted};
 use super::{BUCKET_LOAD, Store};
 use crate::layout::hash_key;
@@ -80,7 +80,7 @@ impl Store {
 
     /// Rewrites a bucket in one step, so that readers see it before or after and never between.
     fn fill_bucket(&mut self, offset: usize, pointers: &[Pointer], purged: Timestamp) {
-        let (visible, spilled) = pointers.split_at(pointers.len().min(BUCKET_SLOTS));
+        let (visible, spilled) = pointers.split_at(pointers.len().min(BUCKET_POINTERS));
         self.edit_bucket(offset, |bucket| {
             bucket.slots.as_mut_bytes().fill(0);
             bucket.slots[..visible.len()].copy_from_slice(visible);

@@ -1,8 +1,8 @@
 //! A GET by one-sided reads: one if the record's address is remembered, and otherwise two.
 
-use super::format::{BUCKET_BYTES, Geometry, Pointer};
+use super::format::{BUCKET_BYTES, Pointer};
 use crate::types::{KeyHash, Timestamp};
-use crate::wire::{Bytes, Found};
+use crate::wire::{Bytes, Found, Geometry};
 
 /// After this many reads, a race with the server is better settled by asking it.
 const READS_MAX: u8 = 6;

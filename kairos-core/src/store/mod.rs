@@ -15,15 +15,16 @@ use std::ops::{DerefMut, Range};
 
 use zerocopy::IntoBytes;
 
+pub use format::Pointer;
 use format::{BUCKET_BYTES, HEADER_BYTES, Header, STAGED_HINT, piece_hash};
-pub use format::{Geometry, Pointer};
 pub use heap::Exhausted;
 use heap::{CLASSES, Class, Heap, PAGE_BYTES, SLOT_UNIT_BYTES};
 pub use lookup::{Lookup, Step};
 
+use crate::hash::scramble;
 use crate::layout::hash_key;
-use crate::types::{KeyHash, Timestamp, scramble};
-use crate::wire::{ListBuffer, Stored, Write};
+use crate::types::{KeyHash, Timestamp};
+use crate::wire::{Capacity, Geometry, ListBuffer, Stored, Write};
 
 /// The bytes that a store lives in.
 pub type Memory = Box<dyn DerefMut<Target = [u8]> + Send>;
@@ -129,14 +130,18 @@ impl Store {
     }
 
     /// How far `used_bytes` may go. Deletes may go further, so that a full store can be emptied.
-    pub(crate) fn capacity_bytes(&self, deletes_only: bool) -> usize {
+    pub(crate) fn capacity(&self) -> Capacity {
         let usable = self.memory.len() - SLACK_BYTES;
         let headroom = (2 << 20) + usable / 128;
-        if deletes_only {
-            usable
-        } else {
-            usable - headroom
+        Capacity {
+            puts_bytes: usable - headroom,
+            deletes_bytes: usable,
         }
+    }
+
+    /// Whether a store of `capacity` can hold what this one does. None of zero capacity can.
+    pub(crate) fn fits(&self, capacity: Capacity) -> bool {
+        capacity.deletes_bytes >= self.used_bytes().max(1)
     }
 
     /// The least that purging every tombstone would free.

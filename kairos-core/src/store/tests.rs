@@ -63,7 +63,11 @@ fn mixed_overwrites_and_deletes_match_a_model_and_whatever_is_admitted_fits() {
         let value = vec![version as u8; rng.random_range(0..size_max)];
         let value = rng.random_bool(0.7).then_some(value);
         let cost = Store::cost_bytes(Write::new(&key, value.as_deref()));
-        if store.used_bytes() + cost > store.capacity_bytes(value.is_none()) {
+        let capacity = match value {
+            Some(_) => store.capacity().puts_bytes,
+            None => store.capacity().deletes_bytes,
+        };
+        if store.used_bytes() + cost > capacity {
             assert!(value.is_some(), "a delete must always fit");
             refused += 1;
             continue;

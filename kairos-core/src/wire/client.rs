@@ -2,20 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Bytes, Item, List};
+use super::codec::{Bytes, Item, List};
+use super::route::Route;
 use crate::limits;
-use crate::routes::Route;
-use crate::store::Geometry;
 use crate::types::{Epoch, IdSet, KeyHash, ShardId, Timestamp, TxnId, ValidatorId};
 
 /// What a client asks of a site.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Request<'a> {
     /// Asks for routes, watermarks and the time, and keeps the watermarks moving.
-    Ping {
-        /// Echoed in the reply.
-        sent_ns: u64,
-    },
+    Ping(Ping),
     /// Reads a key through the server.
     Get(#[serde(borrow)] Get<'a>),
     /// Asks a validator for its verdict.
@@ -60,6 +56,33 @@ pub enum Request<'a> {
     Resolve(Resolve),
     /// Reads a key through the server, and asks for [`Reply::Invalidate`] once it is written.
     Share(#[serde(borrow)] Get<'a>),
+    /// Asks the home how an attempt ended. It aborts one that has not committed.
+    Inquire {
+        /// The home.
+        shard: ShardId,
+        /// The attempt.
+        txn: TxnId,
+    },
+    /// Asks for [`Reply::Echo`] and nothing more, to time a link.
+    Echo,
+}
+
+/// What a pong echoes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ping {
+    /// Orders all the pings of one client.
+    pub serial: u64,
+    /// The client's monotonic clock, some time before the ping left.
+    pub sent_ns: u64,
+}
+
+/// The cluster's time at a site, read after the request arrived.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TimeSample {
+    /// The time.
+    pub time: Timestamp,
+    /// False while the site has just started, and its time may be far behind the clocks.
+    pub is_settled: bool,
 }
 
 /// A two-sided read.
@@ -143,10 +166,12 @@ pub struct Resolve {
 pub enum Reply<'a> {
     /// Answers [`Request::Ping`].
     Pong {
-        /// From the request.
-        sent_ns: u64,
+        /// The request.
+        ping: Ping,
+        /// Identifies this life of the site.
+        boot: u64,
         /// The cluster's time.
-        time: Timestamp,
+        time: TimeSample,
         /// Who holds the roles.
         #[serde(borrow)]
         routes: List<'a, Route>,
@@ -172,7 +197,7 @@ pub enum Reply<'a> {
         #[serde(borrow)]
         verdict: Verdict<'a>,
     },
-    /// Answers [`Request::Stage`] or [`Request::Decide`].
+    /// Answers [`Request::Stage`], [`Request::Decide`] or [`Request::Inquire`].
     Written {
         /// The shard.
         shard: ShardId,
@@ -181,8 +206,18 @@ pub enum Reply<'a> {
         /// What became of the writes.
         answer: Answer,
     },
-    /// Ends a [`Request::Share`]: the key was written, or the primary has no room to track it.
+    /// Ends a [`Request::Share`]: the key was written, or the primary has no space to track it.
     Invalidate(KeyHash),
+    /// Answers [`Request::Echo`].
+    Echo,
+}
+
+/// What a reader must know to find and check the blocks of one store.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Geometry {
+    pub(crate) salt: u64,
+    /// A reader's count may be out of date. The bucket that it reads then corrects it.
+    pub(crate) buckets: u32,
 }
 
 /// All that a client needs to read one primary's memory. Its parts are only valid together.
@@ -219,23 +254,23 @@ pub struct Found<'a> {
 pub enum Verdict<'a> {
     /// The reads hold at the timestamp, and the writes are prepared.
     Valid,
-    /// Nothing was recorded.
+    /// Nothing was noted.
     Refused {
         /// The reads that do not hold, or are not known to.
         #[serde(borrow)]
-        doubts: List<'a, Doubt>,
+        conflicts: List<'a, ReadConflict>,
         /// The writes need a timestamp above this.
         above: Timestamp,
     },
     /// The timestamp is too far ahead of the cluster's time, given here.
-    Early(Timestamp),
+    Early(TimeSample),
     /// This site cannot validate those keys now.
     Unavailable,
 }
 
 /// Why a read was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Doubt {
+pub enum ReadConflict {
     /// A later write has committed.
     Stale(KeyHash),
     /// A later write is being committed.
@@ -251,7 +286,7 @@ pub enum Answer {
     Done,
     /// Refused for good, since the timestamp does not fit the cluster's time, given here.
     Mistimed(Timestamp),
-    /// Refused for good, since the shard has no room.
+    /// Refused for good, since the shard has no space.
     Full,
     /// The home no longer remembers whether the attempt committed.
     Forgotten,
@@ -262,7 +297,7 @@ pub enum Answer {
 impl Item<'_> for KeyHash {}
 impl Item<'_> for Timestamp {}
 impl Item<'_> for Read {}
-impl Item<'_> for Doubt {}
+impl Item<'_> for ReadConflict {}
 impl Item<'_> for View {}
 
 impl<'a> Item<'a> for Write<'a> {

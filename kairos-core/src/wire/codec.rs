@@ -5,6 +5,9 @@ use std::marker::PhantomData;
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+/// Buffers beyond this size are given back once a burst has passed.
+pub(crate) const BUFFER_KEEP_BYTES: usize = 4 << 20;
+
 /// A peer sent something that the protocol does not allow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("malformed message: {0}")]
@@ -159,7 +162,7 @@ impl ListBuffer {
 
     pub(crate) fn clear(&mut self) {
         self.0.clear();
-        self.0.shrink_to(crate::outbox::BUFFER_KEEP_BYTES);
+        self.0.shrink_to(BUFFER_KEEP_BYTES);
     }
 
     pub(crate) fn push(&mut self, item: &impl Serialize) {

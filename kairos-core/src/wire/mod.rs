@@ -4,11 +4,18 @@
 
 mod client;
 mod codec;
+mod log;
 mod peer;
+mod replica;
+mod route;
 
 pub use client::*;
+pub(crate) use codec::BUFFER_KEEP_BYTES;
 pub use codec::{Bytes, Item, List, ListBuffer, Malformed, decode, encode};
+pub use log::*;
 pub use peer::*;
+pub use replica::*;
+pub use route::*;
 
 #[cfg(test)]
 mod tests {

@@ -74,7 +74,7 @@ fn trouble(status: &NodeStatus, workers: usize) -> Option<String> {
         return Some("a worker does not answer".into());
     }
     let mut replicas = (status.workers.iter()).flat_map(|worker| &worker.server.shards);
-    replicas.find_map(|replica| match (replica.has_primary, replica.whole) {
+    replicas.find_map(|replica| match (replica.has_primary, replica.caught_up) {
         (false, _) => Some(format!("shard {} has no primary in reach", replica.shard)),
         (_, false) => Some(format!("shard {} is catching up", replica.shard)),
         _ => None,

@@ -9,9 +9,9 @@ use std::{
 };
 
 use kairos_core::{
-    store::{Geometry, Lookup, Pointer, Step, Store},
+    store::{Lookup, Pointer, Step, Store},
     types::{KeyHash, Timestamp},
-    wire::Write,
+    wire::{Geometry, Write},
 };
 use kairos_rdma::{Fabric, Lane, Link, LinkId, Region, Role};
 

@@ -1,9 +1,9 @@
-//! Values that fill shard 0 before the faults begin, and make room again once they have stopped.
+//! Values that fill shard 0 before the faults begin, and make space again once they have stopped.
 
 use kairos_core::client::{Config, Failure, Reach};
 use kairos_core::types::ShardId;
 
-use super::Report;
+use super::report::Report;
 use super::workload::Workload;
 use crate::world::{Clock, World};
 

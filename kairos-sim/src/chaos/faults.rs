@@ -3,9 +3,11 @@
 use kairos_core::types::{MILLISECOND, SECOND};
 use rand::Rng;
 
+use super::promises;
+use super::report::Report;
 use super::shape::{Shape, pick, span};
 use super::workload::Workload;
-use crate::world::{Clock, Health, Host, ORIGIN, Weather, World};
+use crate::world::{Backup, Clock, Epochs, Health, Host, ORIGIN, Weather, World};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Kind {
@@ -18,9 +20,13 @@ enum Kind {
     ClientDeath,
     Registry,
     Clock,
+    Stall,
+    Disk,
+    RegistryLoss,
+    Restore,
 }
 
-const KINDS: [Kind; 9] = [
+const KINDS: [Kind; 13] = [
     Kind::Weather,
     Kind::Partition,
     Kind::Pause,
@@ -30,6 +36,10 @@ const KINDS: [Kind; 9] = [
     Kind::ClientDeath,
     Kind::Registry,
     Kind::Clock,
+    Kind::Stall,
+    Kind::Disk,
+    Kind::RegistryLoss,
+    Kind::Restore,
 ];
 
 /// How to end a fault.
@@ -42,6 +52,8 @@ enum Remedy {
     Reconnect(usize),
     Registry,
     Synchronise(Host),
+    MendDisk(usize),
+    FreeDisk(usize),
 }
 
 pub(super) struct Faults {
@@ -51,17 +63,27 @@ pub(super) struct Faults {
     gap_ns: u64,
     next_ns: u64,
     remedies: Vec<(u64, Remedy)>,
+    /// An old copy of the registry.
+    old_epochs: Epochs,
+    /// A copy of the disks, and when it was made.
+    backup: Option<(Backup, u64)>,
 }
 
 impl Faults {
     pub fn new(shape: Shape, world: &mut World) -> Self {
         let rng = &mut world.rng;
+        let share = pick(rng, &[0.3, 0.6]);
         Self {
             shape,
-            kinds: KINDS.into_iter().filter(|_| rng.random_bool(0.6)).collect(),
+            kinds: KINDS
+                .into_iter()
+                .filter(|_| rng.random_bool(share))
+                .collect(),
             gap_ns: pick(rng, &[100, 300, 800]) * MILLISECOND,
             next_ns: span(rng, 500 * MILLISECOND),
             remedies: Vec::new(),
+            old_epochs: Epochs::default(),
+            backup: None,
         }
     }
 
@@ -71,7 +93,7 @@ impl Faults {
         remedies.fold(self.next_ns, u64::min)
     }
 
-    pub fn act(&mut self, world: &mut World, workload: &mut Workload) {
+    pub fn act(&mut self, world: &mut World, workload: &mut Workload, report: &mut Report) {
         let now_ns = world.now_ns();
         self.mend(world, workload, now_ns);
         if now_ns < self.next_ns {
@@ -79,7 +101,7 @@ impl Faults {
         }
         if !self.kinds.is_empty() {
             let kind = pick(&mut world.rng, &self.kinds);
-            if let Some(remedy) = self.inject(world, workload, kind) {
+            if let Some(remedy) = self.inject(world, workload, report, kind) {
                 let lasts_ns = pick(&mut world.rng, &[2 * SECOND, 4 * SECOND]);
                 let lasts_ns = span(&mut world.rng, lasts_ns);
                 world.trace(format_args!("FAULT {kind:?}, until {remedy:?}"));
@@ -106,6 +128,8 @@ impl Faults {
                 Remedy::Reconnect(node) if world.is_up(node) => world.open_links(node),
                 Remedy::Reconnect(_) => {}
                 Remedy::Registry => world.registry.health = Health::Up,
+                Remedy::MendDisk(node) => world.hardware(node).sync_ns = None,
+                Remedy::FreeDisk(node) => world.free_disk(node),
                 Remedy::Synchronise(host) => {
                     let sound = self.shape.sound_clock(&mut world.rng);
                     set_clock(world, workload, host, sound);
@@ -114,8 +138,17 @@ impl Faults {
         }
     }
 
-    fn inject(&self, world: &mut World, workload: &mut Workload, kind: Kind) -> Option<Remedy> {
-        let nodes = self.shape.setup.nodes.len();
+    fn inject(
+        &mut self,
+        world: &mut World,
+        workload: &mut Workload,
+        report: &mut Report,
+        kind: Kind,
+    ) -> Option<Remedy> {
+        let (nodes, durable) = (
+            self.shape.setup.nodes.len(),
+            self.shape.setup.server.durable,
+        );
         let clients = workload.live_clients();
         let node = world.rng.random_range(0..nodes);
         let client = pick(&mut world.rng, &clients);
@@ -131,6 +164,7 @@ impl Faults {
                     duplication: pick(rng, &[0.0, 0.05, 0.3]),
                     straggling: pick(rng, &[0.0, 0.05, 0.3]),
                     straggle_ns: pick(rng, &[1, 30, 500, 4_000]) * MILLISECOND,
+                    bytes_per_s: pick(rng, &[None, None, Some(20_000), Some(1_000_000)]),
                     ..self.shape.calm
                 };
                 ("storms", Some(Remedy::Calm))
@@ -147,7 +181,7 @@ impl Faults {
                 ("pauses", Some(Remedy::Resume(host)))
             }
             Kind::Crash => {
-                let (durable, spare) = (self.shape.setup.server.durable, can_lose(world, node));
+                let spare = can_lose(world, node);
                 if !(spare || durable && world.is_up(node)) {
                     return None;
                 }
@@ -156,16 +190,29 @@ impl Faults {
                     world.close_links(node);
                 }
                 if spare && world.rng.random_bool(0.3) {
-                    world.damage_disk(node);
+                    match world.rng.random_bool(0.8) {
+                        true => world.damage_disk(node),
+                        false => world.erase_disk(node),
+                    }
                 }
                 ("crashes", Some(Remedy::Restart(vec![node])))
             }
-            Kind::Blackout if self.shape.setup.server.durable => {
-                let up: Vec<_> = (0..nodes).filter(|&node| world.is_up(node)).collect();
-                up.iter().for_each(|&node| world.crash(node));
-                ("blackouts", Some(Remedy::Restart(up)))
+            Kind::Stall => {
+                world.stall(host);
+                ("stalls", Some(Remedy::Resume(host)))
             }
-            Kind::Blackout => return None,
+            Kind::Blackout | Kind::Disk | Kind::Restore if !durable => return None,
+            Kind::Blackout => ("blackouts", Some(Remedy::Restart(world.crash_all()))),
+            Kind::Disk => break_disk(world, node),
+            Kind::Restore => {
+                let remedy = Some(Remedy::Restart(world.crash_all()));
+                (self.back_up_or_restore(world, workload, report), remedy)
+            }
+            Kind::RegistryLoss => {
+                let lost = std::mem::replace(&mut world.registry.epochs, self.old_epochs.clone());
+                self.old_epochs = pick(&mut world.rng, &[lost, Epochs::default()]);
+                ("registry_losses", None)
+            }
             Kind::Reconnect => {
                 world.close_links(node);
                 ("links_closed", Some(Remedy::Reconnect(node)))
@@ -182,6 +229,7 @@ impl Faults {
             }
             Kind::Clock => {
                 let wild = wild_clock(world, host);
+                workload.clocks_are_sound = false;
                 set_clock(world, workload, host, wild);
                 ("clock_faults", Some(Remedy::Synchronise(host)))
             }
@@ -189,6 +237,40 @@ impl Faults {
         world.count(name);
         remedy
     }
+
+    /// Copies the disks of a cluster that has just stopped, or puts the last copy back.
+    fn back_up_or_restore(
+        &mut self,
+        world: &mut World,
+        workload: &mut Workload,
+        report: &mut Report,
+    ) -> &'static str {
+        let Some((backup, copied_ns)) = self.backup.take() else {
+            self.backup = Some((world.back_up(), world.now_ns()));
+            return "backups";
+        };
+        // The past that is about to be undone had to be right too.
+        (report.violations).extend(promises::check(&workload.all_observations()));
+        workload.undo_since(copied_ns);
+        if world.rng.random() {
+            world.registry.epochs = backup.epochs.clone();
+        }
+        world.restore(backup);
+        "restores"
+    }
+}
+
+fn break_disk(world: &mut World, node: usize) -> (&'static str, Option<Remedy>) {
+    let (name, sync_ms) = match world.rng.random_range(0..3) {
+        0 => ("disks_slow", world.rng.random_range(50..400)),
+        1 => ("disks_hung", world.rng.random_range(1_000..4_000)),
+        _ => {
+            world.hardware(node).disk_full = true;
+            return ("disks_full", Some(Remedy::FreeDisk(node)));
+        }
+    };
+    world.hardware(node).sync_ns = Some(sync_ms * MILLISECOND);
+    (name, Some(Remedy::MendDisk(node)))
 }
 
 /// Cuts `host`, and perhaps others with it, off from some or all of the rest, one way or both.
@@ -216,7 +298,7 @@ fn can_lose(world: &World, node: usize) -> bool {
         && layout.shards().all(|shard| {
             let sites = layout.replicas(shard);
             let left = (sites.iter().zip(world.replicas(shard))).filter(|(site, status)| {
-                layout.locate(**site).0 != node && status.as_ref().is_some_and(|s| s.whole)
+                layout.locate(**site).0 != node && status.as_ref().is_some_and(|s| s.caught_up)
             });
             left.count() >= sites.len().div_ceil(2)
         })

@@ -2,54 +2,32 @@
 
 mod ballast;
 mod faults;
+mod observation;
+mod plan;
+mod promises;
+mod registers;
+mod report;
 mod shape;
 mod verdict;
 mod workload;
 
-use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use kairos_core::types::{MILLISECOND, SECOND};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::world::{Host, Tracer, World};
+use crate::world::{Clock, Halt, Host, ORIGIN, Tracer, World};
 use ballast::Ballast;
 use faults::Faults;
+pub use report::Report;
 use shape::Shape;
 use workload::{Goal, Workload};
 
 /// How long each stage of the recovery may take. Stragglers from a storm take up to 4 s of it.
 const RECOVERY_NS: u64 = 15 * SECOND;
-
-/// What came of one run, or of several.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Report {
-    /// The seeds that were run.
-    pub runs: u64,
-    /// The transactions that committed.
-    pub commits: u64,
-    /// What went wrong. Each begins with its seed.
-    pub violations: Vec<String>,
-    /// How often each fault was injected, and each path of interest taken.
-    pub counts: BTreeMap<&'static str, u64>,
-}
-
-impl Report {
-    /// Adds another report to this one.
-    pub fn merge(&mut self, other: Self) {
-        self.runs += other.runs;
-        self.commits += other.commits;
-        self.violations.extend(other.violations);
-        for (name, count) in other.counts {
-            *self.counts.entry(name).or_default() += count;
-        }
-    }
-
-    fn violate(&mut self, what: String) {
-        self.violations.push(what);
-    }
-}
+/// Several times what the busiest sound run takes. A run that needs more has a storm in it.
+const EVENTS_MAX: u64 = 2_000_000;
 
 /// Runs one seed. The same seed always gives the same report.
 pub fn run(seed: u64) -> Report {
@@ -69,7 +47,10 @@ fn guard(seed: u64, tracer: Option<Tracer>) -> Report {
     if let Err(panic) = catch_unwind(AssertUnwindSafe(|| simulate(seed, tracer, &mut report))) {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let text = text.or(panic.downcast_ref::<&str>().copied());
-        report.violate(format!("a panic: {}", text.unwrap_or("no message")));
+        report.violate(match panic.downcast_ref::<Halt>() {
+            Some(Halt(why)) => why.clone(),
+            None => format!("a panic: {}", text.unwrap_or("no message")),
+        });
     }
     for violation in &mut report.violations {
         *violation = format!("seed {seed}: {violation}");
@@ -82,6 +63,8 @@ fn simulate(seed: u64, tracer: Option<Tracer>, report: &mut Report) {
     let shape = Shape::choose(&mut rng);
     let world = &mut World::new(shape.setup.clone(), rng.random());
     world.tracer = tracer;
+    world.check_invariants();
+    world.halt_at_fault_or_after(EVENTS_MAX);
     world.trace(format_args!("{shape:?}"));
     world.network.weather = shape.calm;
     for node in 0..shape.setup.nodes.len() {
@@ -96,7 +79,7 @@ fn simulate(seed: u64, tracer: Option<Tracer>, report: &mut Report) {
     while world.now_ns() < calm_ns {
         match world.next(faults.due_ns().min(calm_ns)) {
             Some(happening) => workload.handle(world, happening, report),
-            None => faults.act(world, workload),
+            None => faults.act(world, workload, report),
         }
     }
     faults.mend(world, workload, u64::MAX);
@@ -109,15 +92,15 @@ fn simulate(seed: u64, tracer: Option<Tracer>, report: &mut Report) {
         report.violate(format!("a member sent a {malformed}"));
     }
     let count = |name| world.counts.get(name).copied().unwrap_or(0);
-    if count("journals_refused") != count("journals_damaged") {
-        report.violate("a sound journal was refused, or a damaged one was served".into());
+    if count("sound_journals_refused") > 0 {
+        report.violate("a sound journal was refused".into());
     }
     if count("replicas_overflowed") > 0 {
         report.violate("a write was admitted that did not fit a replica".into());
     }
-    workload.close();
-    verdict::check_history(workload, report);
+    (report.violations).extend(promises::check(&workload.all_observations()));
 
+    report.branches = world.branches();
     report.counts = std::mem::take(&mut world.counts);
     let clients = (0..workload.clock_changes.len()).map(|client| world.client(client).stats());
     for stats in clients {
@@ -126,21 +109,42 @@ fn simulate(seed: u64, tracer: Option<Tracer>, report: &mut Report) {
     }
 }
 
-fn recover(world: &mut World, workload: &mut Workload, report: &mut Report) -> Result<(), String> {
-    for goal in [Goal::Append(world.now_ns()), Goal::Audit] {
-        workload.set_goal(world, goal);
-        let until_ns = world.now_ns() + RECOVERY_NS;
-        loop {
-            let Some(client) = workload.laggards().next() else {
-                break;
-            };
-            let Some(happening) = world.next(until_ns) else {
-                let unrest = verdict::unrest(world).unwrap_or("the shards look well".into());
-                return Err(format!("client {client} cannot commit; {unrest}"));
-            };
-            workload.handle(world, happening, report);
-        }
+/// Works until every client has reached the goal.
+fn pursue(world: &mut World, workload: &mut Workload, report: &mut Report) -> Result<(), String> {
+    let until_ns = world.now_ns() + RECOVERY_NS;
+    loop {
+        let Some(client) = workload.laggards().next() else {
+            return Ok(());
+        };
+        let Some(happening) = world.next(until_ns) else {
+            let unrest = verdict::unrest(world).unwrap_or("the shards look well".into());
+            return Err(format!("client {client} cannot commit; {unrest}"));
+        };
+        workload.handle(world, happening, report);
     }
+}
+
+/// A clock by which a commit is strict. After most clocks have stepped, the cluster's time is ahead
+/// for twice the size of the step. All the nodes' clocks then go forward to meet it instead.
+fn align_clocks(world: &mut World) -> Clock {
+    let servers = world.layout().sites().filter_map(|site| world.server(site));
+    let time = servers.map(|server| server.time()).max().unwrap_or(ORIGIN);
+    let clock = Clock {
+        offset_ns: time.since(ORIGIN + world.now_ns()) as i64,
+        ..Clock::default()
+    };
+    for node in 0..world.layout().node_count() {
+        world.clock(Host::Node(node)).offset_ns = clock.offset_ns;
+    }
+    clock
+}
+
+fn recover(world: &mut World, workload: &mut Workload, report: &mut Report) -> Result<(), String> {
+    workload.goal = Goal::Append(world.now_ns());
+    pursue(world, workload, report)?;
+    let clock = align_clocks(world);
+    workload.add_auditor(world, clock);
+    pursue(world, workload, report)?;
     let until_ns = world.now_ns() + RECOVERY_NS;
     while let Some(unrest) = verdict::unrest(world) {
         if world.now_ns() >= until_ns {

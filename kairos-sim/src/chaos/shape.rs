@@ -23,6 +23,38 @@ pub(super) fn span(rng: &mut SmallRng, max_ns: u64) -> u64 {
     rng.random_range(limit_ns / 2..=limit_ns)
 }
 
+/// The shares of a run's transactions that do each thing. Most runs lack most of the odd ones,
+/// since a run that has all of them has too few of each.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Mix {
+    pub read_only: f64,
+    /// Of accesses, those to registers, which are written without being read.
+    pub blind: f64,
+    /// Those that touch the wide register and most lists.
+    pub large: f64,
+    /// Of steps, those after which the application thinks for up to `think_max_ns`.
+    pub slow: f64,
+    pub think_max_ns: u64,
+    /// Those that the application drops at a random moment.
+    pub cancelled: f64,
+    /// Those that end by verifying their reads, and write nothing.
+    pub verified: f64,
+}
+
+impl Mix {
+    fn choose(rng: &mut SmallRng) -> Self {
+        Self {
+            read_only: pick(rng, &[0.2, 0.5, 0.8]),
+            blind: pick(rng, &[0.0, 0.0, 0.3, 0.9]),
+            large: if rng.random_bool(0.08) { 0.05 } else { 0.0 },
+            slow: pick(rng, &[0.0, 0.025, 0.025, 0.1]),
+            think_max_ns: pick(rng, &[1, 1, 5]) * SECOND,
+            cancelled: pick(rng, &[0.0, 0.0, 0.2]),
+            verified: pick(rng, &[0.0, 0.05]),
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Shape {
     pub setup: Setup,
@@ -36,9 +68,8 @@ pub(super) struct Shape {
     pub large_values: bool,
     /// Whether shard 0 is all but full while the faults go on.
     pub full: bool,
-    /// The share of transactions that only read.
-    pub read_only: f64,
-    /// The bound of those among them that allow staleness.
+    pub mix: Mix,
+    /// The bound of the transactions that allow staleness.
     pub staleness_ns: Option<u64>,
     /// The error that sound clocks claim.
     error_ns: Option<u64>,
@@ -91,6 +122,7 @@ impl Shape {
                 latency_ns: setup.latency_ns,
                 jitter_ns: setup.latency_ns * pick(rng, &[0, 1, 4]),
                 tearing: 0.05,
+                bytes_per_s: rng.random_bool(0.2).then_some(12_500_000),
                 ..Weather::default()
             },
             clients: rng.random_range(2..=5),
@@ -98,7 +130,7 @@ impl Shape {
             lists: pick(rng, &[2, 4, 8, 24]),
             large_values: rng.random_bool(0.1),
             full,
-            read_only: pick(rng, &[0.2, 0.5, 0.8]),
+            mix: Mix::choose(rng),
             staleness_ns: rng.random_bool(0.4).then_some(staleness_ns),
             error_ns: rng.random_bool(0.9).then_some(error_ns),
             burst_ns: pick(rng, &[60, 150, 300]) * MILLISECOND,

@@ -1,10 +1,6 @@
-//! What must hold of a cluster at rest, and of the history that led there.
+//! What must hold of a cluster at rest.
 
-use std::collections::BTreeMap;
-
-use super::Report;
-use super::workload::Workload;
-use crate::history::{self, Op, Outcome};
+use super::report::Report;
 use crate::world::World;
 
 /// Far more than the faults of one run account for.
@@ -14,8 +10,8 @@ const EPOCH_MAX: u64 = 1_000;
 pub(super) fn unrest(world: &World) -> Option<String> {
     world.layout().shards().find_map(|shard| {
         let replicas: Vec<_> = world.replicas(shard).into_iter().flatten().collect();
-        let fault = if replicas.iter().any(|replica| !replica.whole) {
-            "a replica is not whole"
+        let fault = if replicas.iter().any(|replica| !replica.caught_up) {
+            "a replica has not caught up"
         } else if replicas.iter().filter(|replica| replica.leading).count() != 1 {
             "it has no single primary"
         } else if replicas.iter().any(|replica| replica.staged > 0) {
@@ -42,34 +38,6 @@ pub(super) fn check_agreement(world: &World, report: &mut Report) {
             report.violate(format!(
                 "candidates for shard {shard} kept deposing each other"
             ));
-        }
-    }
-}
-
-pub(super) fn check_history(workload: &Workload, report: &mut Report) {
-    let history = &workload.history;
-    for violation in history::check(history) {
-        report.violate(violation.explain(history));
-    }
-    // When each append that real time binds was acknowledged, by list.
-    let mut appends = BTreeMap::<u64, Vec<(u64, u64)>>::new();
-    for txn in &history.transactions {
-        let bound = txn.real_time && txn.outcome == Outcome::Committed;
-        for op in txn.ops.iter().filter(|_| bound) {
-            if let &Op::Append { key, element } = op {
-                appends.entry(key).or_default().push((txn.end_ns, element));
-            }
-        }
-    }
-    for stale in &workload.stale {
-        let txn = &history.transactions[stale.at];
-        let too_old = txn.ops.iter().any(|op| match op {
-            Op::Read { key, list } => (appends.get(key).into_iter().flatten())
-                .any(|(end_ns, element)| *end_ns <= stale.bound_ns && !list.contains(element)),
-            Op::Append { .. } => false,
-        });
-        if too_old {
-            report.violate(format!("T{} is older than its bound: {txn}", stale.at));
         }
     }
 }

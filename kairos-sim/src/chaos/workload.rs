@@ -1,27 +1,23 @@
-//! The clients' applications: list-append transactions, recorded as they go.
+//! The clients' applications, and the notes that they keep for the checks.
 
-use kairos_core::client::{Commit, Failure, Handle};
-use kairos_core::types::SECOND;
+use kairos_core::client::{Commit, Config, Failure, Handle, Reach};
 use rand::Rng;
 
-use super::Report;
+use super::observation::Observation;
+use super::plan::{self, Access, Flaw};
+use super::registers::RegisterOp;
+use super::report::Report;
 use super::shape::{Shape, span};
-use crate::history::{History, Op, Outcome, Transaction, lists};
+use crate::history::{Op, Outcome};
 use crate::world::{Clock, Happening, Host, World};
 
 /// After about this many appends to each list in use, the oldest gives way to an empty one.
 const APPENDS_PER_TURN: u64 = 12;
 
-#[derive(Clone, Copy)]
-struct Access {
-    list: u64,
-    append: bool,
-    mirror: bool,
-}
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Stage {
-    Fetching,
+    /// Fetching keys, or pausing before a rerun.
+    Waiting,
     Thinking,
     Committing,
 }
@@ -35,18 +31,43 @@ struct Open {
     staleness_ns: Option<u64>,
     /// The client's clock and its count of changes, when the commit was asked for.
     clock: (Clock, u64),
-    commit_ns: u64,
-    misplaced: bool,
-    record: Transaction,
+    is_inconsistent: bool,
+    /// Whether the cluster was restored while it was committing.
+    spans_restore: bool,
+    observation: Observation,
 }
 
 /// One thread of an application.
 struct Lane {
     client: usize,
     open: Option<Open>,
+    /// How many transactions it has ended. An alarm that was set before the last is void.
+    ended: u64,
     alive: bool,
     /// Whether it has done what the current goal asks.
     done: bool,
+}
+
+/// The token of an alarm.
+#[derive(Clone, Copy)]
+struct Alarm {
+    lane: usize,
+    ended: u64,
+    cancels: bool,
+}
+
+impl Alarm {
+    fn encode(self) -> u64 {
+        self.ended << 21 | (self.lane as u64) << 1 | u64::from(self.cancels)
+    }
+
+    fn decode(token: u64) -> Self {
+        Self {
+            lane: (token >> 1) as usize % (1 << 20),
+            ended: token >> 21,
+            cancels: token & 1 == 1,
+        }
+    }
 }
 
 /// What the lanes work toward.
@@ -56,28 +77,23 @@ pub(super) enum Goal {
     Churn,
     /// Each commits an append that it began at this time or later.
     Append(u64),
-    /// One of them reads every list.
+    /// A new client commits a strict read of every key.
     Audit,
-}
-
-/// A commit that allowed staleness, by a client whose clock held.
-pub(super) struct Stale {
-    /// Its place in the history.
-    pub at: usize,
-    /// It must have seen what was committed by this time.
-    pub bound_ns: u64,
 }
 
 pub(super) struct Workload {
     shape: Shape,
     lanes: Vec<Lane>,
-    goal: Goal,
-    elements: u64,
+    pub goal: Goal,
+    /// The last number that was appended or put.
+    numbers: u64,
     appends: u64,
     /// How often each client's clock has been tampered with.
     pub clock_changes: Vec<u64>,
-    pub history: History,
-    pub stale: Vec<Stale>,
+    /// Whether every clock has kept to its bound, and enough nodes have run to tell the time.
+    pub clocks_are_sound: bool,
+    /// Of the transactions that have ended.
+    pub observations: Vec<Observation>,
 }
 
 impl Workload {
@@ -86,27 +102,53 @@ impl Workload {
             shape,
             lanes: Vec::new(),
             goal: Goal::Churn,
-            elements: 0,
+            numbers: 0,
             appends: 0,
             clock_changes: Vec::new(),
-            history: History::default(),
-            stale: Vec::new(),
+            clocks_are_sound: true,
+            observations: Vec::new(),
         }
     }
 
     pub fn add_client(&mut self, world: &mut World) {
         let (config, reach, clock) = self.shape.client(&mut world.rng);
-        let client = world.add_client(config, reach, clock);
+        self.add_lanes(world, (config, reach, clock), self.shape.lanes);
+    }
+
+    /// Starts the client that makes the last read.
+    pub fn add_auditor(&mut self, world: &mut World, clock: Clock) {
+        let config = Config {
+            policy: None,
+            addresses: 1,
+            ..Config::new(world.rng.random())
+        };
+        self.goal = Goal::Audit;
+        self.add_lanes(world, (config, Reach::Messages, clock), 1);
+    }
+
+    fn add_lanes(&mut self, world: &mut World, client: (Config, Reach, Clock), lanes: usize) {
+        let client = world.add_client(client.0, client.1, client.2);
         self.clock_changes.push(0);
-        for _ in 0..self.shape.lanes {
-            world.set_alarm(Some(Host::Client(client)), 0, self.lanes.len() as u64);
+        for _ in 0..lanes {
             self.lanes.push(Lane {
                 client,
                 open: None,
+                ended: 0,
                 alive: true,
                 done: false,
             });
+            self.set_alarm(world, self.lanes.len() - 1, 0, false);
         }
+    }
+
+    fn set_alarm(&self, world: &mut World, lane: usize, delay_ns: u64, cancels: bool) {
+        let Lane { client, ended, .. } = self.lanes[lane];
+        let alarm = Alarm {
+            lane,
+            ended,
+            cancels,
+        };
+        world.set_alarm(Some(Host::Client(client)), delay_ns, alarm.encode());
     }
 
     pub fn live_clients(&self) -> Vec<usize> {
@@ -118,22 +160,25 @@ impl Workload {
         world.kill_client(client);
         for lane in self.lanes.iter_mut().filter(|lane| lane.client == client) {
             lane.alive = false;
-            (self.history.transactions).extend(lane.open.take().map(|open| open.record));
+            if let Some(mut open) = lane.open.take() {
+                open.observation.txn.end_ns = world.now_ns();
+                self.observations.push(open.observation);
+            }
         }
     }
 
-    /// Records the transactions that are still open, whose appends may yet have been seen.
-    pub fn close(&mut self) {
-        let open = self.lanes.iter_mut().filter_map(|lane| lane.open.take());
-        (self.history.transactions).extend(open.map(|open| open.record));
+    /// Every transaction so far. The writes of those that are still open may have been seen.
+    pub fn all_observations(&self) -> Vec<Observation> {
+        let open = self.lanes.iter().filter_map(|lane| lane.open.as_ref());
+        let open = open.map(|open| &open.observation);
+        self.observations.iter().chain(open).cloned().collect()
     }
 
-    pub fn set_goal(&mut self, world: &mut World, goal: Goal) {
-        self.goal = goal;
-        let auditor = self.lanes.iter().position(|lane| lane.alive);
-        if let Some(at) = auditor.filter(|_| goal == Goal::Audit) {
-            self.lanes[at].done = false;
-            world.set_alarm(None, 0, at as u64);
+    /// The cluster has been put back to a copy from `copied_ns`.
+    pub fn undo_since(&mut self, copied_ns: u64) {
+        (self.observations.iter_mut()).for_each(|observation| observation.undo_since(copied_ns));
+        for open in self.lanes.iter_mut().filter_map(|lane| lane.open.as_mut()) {
+            open.spans_restore |= open.stage == Stage::Committing;
         }
     }
 
@@ -145,10 +190,16 @@ impl Workload {
 
     pub fn handle(&mut self, world: &mut World, happening: Happening, report: &mut Report) {
         match happening {
-            Happening::Alarm(at) => match &self.lanes[at as usize].open {
-                None => self.begin(world, at as usize),
-                Some(_) => self.proceed(world, at as usize, report),
-            },
+            Happening::Alarm(token) => {
+                let alarm = Alarm::decode(token);
+                let lane = &self.lanes[alarm.lane];
+                match &lane.open {
+                    _ if alarm.ended != lane.ended || !lane.alive => {}
+                    None => self.begin(world, alarm.lane, None),
+                    Some(_) if alarm.cancels => self.end(world, alarm.lane, None, report),
+                    Some(_) => self.proceed(world, alarm.lane, report),
+                }
+            }
             Happening::Finished(client, handle) => {
                 let at = self.lanes.iter().position(|lane| {
                     lane.client == client && lane.open.as_ref().is_some_and(|o| o.handle == handle)
@@ -160,178 +211,164 @@ impl Workload {
         }
     }
 
-    fn plan(&self, world: &mut World) -> Vec<Access> {
-        let (rng, first) = (&mut world.rng, self.appends / APPENDS_PER_TURN);
-        let end = first + self.shape.lists;
-        let read = |list, mirror| Access {
-            list,
-            append: false,
-            mirror,
-        };
-        if self.goal == Goal::Audit {
-            let both = |list| [read(list, false), read(list, true)];
-            return (0..end).flat_map(both).collect();
-        }
-        let writes = self.goal != Goal::Churn || !rng.random_bool(self.shape.read_only);
-        let mut accesses: Vec<Access> = Vec::new();
-        for nth in 0..rng.random_range(1..=3) {
-            let mut access = read(rng.random_range(first..end), rng.random());
-            access.append = writes && (nth == 0 || rng.random());
-            access.mirror &= !access.append;
-            if accesses.iter().all(|other| other.list != access.list) {
-                accesses.push(access);
-            }
-        }
-        accesses
+    /// Whether to do something odd, of which the run has this `share`.
+    fn chance(&self, world: &mut World, share: f64) -> bool {
+        self.goal == Goal::Churn && world.rng.random_bool(share)
     }
 
-    fn begin(&mut self, world: &mut World, at: usize) {
-        let (client, accesses) = (self.lanes[at].client, self.plan(world));
-        let may_lag = self.goal == Goal::Churn && world.rng.random_bool(0.7);
-        let staleness_ns = self.shape.staleness_ns.filter(|_| may_lag);
+    /// Opens a transaction, or reruns one that has met a conflict.
+    fn begin(&mut self, world: &mut World, at: usize, rerun: Option<(Handle, Option<u64>)>) {
+        let (client, first_list) = (self.lanes[at].client, self.appends / APPENDS_PER_TURN);
+        let accesses = match self.goal {
+            Goal::Churn => plan::random(&self.shape, &mut world.rng, first_list),
+            Goal::Append(_) => {
+                let list = first_list + world.rng.random_range(0..self.shape.lists);
+                let other = first_list + world.rng.random_range(0..self.shape.lists);
+                let lists = [list].into_iter().chain((other != list).then_some(other));
+                lists.map(|list| Access::Append { list }).collect()
+            }
+            Goal::Audit => plan::audit(&self.shape, first_list),
+        };
+        let staleness_ns = self.shape.staleness_ns.filter(|_| self.chance(world, 0.7));
+        let (handle, staleness_ns) = world.with_client(client, |client| match rerun {
+            Some((handle, staleness_ns)) => {
+                client.rerun(handle);
+                (handle, staleness_ns)
+            }
+            None => (client.begin(staleness_ns), staleness_ns),
+        });
+        let pauses = world.client(client).poll(handle).is_none();
         self.lanes[at].open = Some(Open {
-            handle: world.with_client(client, |client| client.begin(staleness_ns)),
-            stage: Stage::Thinking,
+            handle,
+            stage: if pauses {
+                Stage::Waiting
+            } else {
+                Stage::Thinking
+            },
             accesses,
             fetched: 0,
             staleness_ns,
             clock: Default::default(),
-            commit_ns: 0,
-            misplaced: false,
-            record: Transaction {
-                client: client as u32,
-                start_ns: world.now_ns(),
-                end_ns: 0,
-                outcome: Outcome::Aborted,
-                real_time: false,
-                ops: Vec::new(),
-            },
+            is_inconsistent: false,
+            spans_restore: false,
+            observation: Observation::new(client, world.now_ns()),
         });
-        world.set_alarm(Some(Host::Client(client)), 0, at as u64);
+        if !pauses {
+            self.set_alarm(world, at, 0, false);
+        }
+        if self.chance(world, self.shape.mix.cancelled) {
+            let delay_ns = span(&mut world.rng, 32 * self.shape.calm.latency_ns);
+            self.set_alarm(world, at, delay_ns, true);
+        }
     }
 
-    /// Starts the next step: fetching some more lists, or else the commit.
+    /// Starts the next step: fetching some more keys, or else the commit.
     fn proceed(&mut self, world: &mut World, at: usize, report: &mut Report) {
+        let only_verifies = self.chance(world, self.shape.mix.verified);
         let Lane { client, open, .. } = &mut self.lanes[at];
         let (client, open) = (*client, open.as_mut().expect("the caller checked"));
-        let (txn, large) = (open.handle, self.shape.large_values);
+        let txn = open.handle;
         if let rest @ [_, ..] = &open.accesses[open.fetched..] {
             let batch = &rest[..world.rng.random_range(1..=2 * rest.len()).min(rest.len())];
-            (open.stage, open.fetched) = (Stage::Fetching, open.fetched + batch.len());
+            (open.stage, open.fetched) = (Stage::Waiting, open.fetched + batch.len());
             return world.with_client(client, |client| {
-                for key in (batch.iter()).flat_map(|a| lists::keys_to_read(a.list, a.mirror)) {
-                    client.want(txn, &key).expect("within the limits");
-                }
+                batch.iter().for_each(|access| access.want(client, txn));
                 client.fetch(txn);
             });
         }
-        open.clock = (
-            *world.clock(Host::Client(client)),
-            self.clock_changes[client],
-        );
-        (open.stage, open.commit_ns) = (Stage::Committing, world.now_ns());
-        open.record.outcome = Outcome::Unknown;
-        let committed_at_once = world.with_client(client, |client| {
-            for access in &open.accesses {
-                let key = access.list;
-                let value = |key: &lists::Key| client.value(txn, key).map(|v| &v[..]);
-                let Some(mut seen) = lists::read(key, access.mirror, large, value) else {
-                    report.violate(format!("list {key} was read torn or foreign"));
-                    continue;
-                };
-                open.misplaced |= seen.misplaced;
-                let list = seen.elements.clone();
-                open.record.ops.push(Op::Read { key, list });
-                if access.append {
-                    self.elements += 1;
-                    let element = self.elements;
-                    seen.elements.push(element);
-                    lists::write(key, &seen.elements, large, |key, value| {
-                        client.write(txn, key, value).expect("within the limits");
-                    });
-                    open.record.ops.push(Op::Append { key, element });
-                }
+        let clock = *world.clock(Host::Client(client));
+        (open.stage, open.clock) = (Stage::Committing, (clock, self.clock_changes[client]));
+        let (observation, large) = (&mut open.observation, self.shape.large_values);
+        (observation.commit_ns, observation.txn.outcome) = (Some(world.now_ns()), Outcome::Unknown);
+        let flaw = world.with_client(client, |client| {
+            let perform = |&access| {
+                plan::perform(access, (client, txn), large, &mut self.numbers, observation)
+            };
+            let flaw = open.accesses.iter().filter_map(perform).max();
+            match only_verifies {
+                true => client.verify(txn),
+                false => client.commit(txn),
             }
-            client.commit(txn);
-            client.poll(txn).is_some()
+            flaw
         });
-        if committed_at_once {
-            world.count("commits_without_a_message");
-            self.poll(world, at, report);
+        if only_verifies {
+            (observation.txn.ops).retain(|op| matches!(op, Op::Read { .. }));
+            (observation.registers).retain(|op| matches!(op, RegisterOp::Get(..)));
         }
+        open.is_inconsistent = flaw.is_some();
+        if flaw == Some(Flaw::Torn) {
+            report.violate(format!(
+                "a value was read torn or foreign: {}",
+                observation.txn
+            ));
+        }
+        self.poll(world, at, report);
     }
 
     fn poll(&mut self, world: &mut World, at: usize, report: &mut Report) {
+        let is_slow = self.chance(world, self.shape.mix.slow);
         let Lane { client, open, .. } = &mut self.lanes[at];
-        let (client, open) = (*client, open.as_mut().expect("the caller checked"));
-        match (open.stage, world.client(client).poll(open.handle)) {
+        let open = open.as_mut().expect("the caller checked");
+        match (open.stage, world.client(*client).poll(open.handle)) {
             (Stage::Thinking, _) | (_, None) => {}
-            (Stage::Fetching, Some(Ok(_))) => {
+            (Stage::Waiting, Some(Ok(_))) => {
                 open.stage = Stage::Thinking;
-                let think_ns = match world.rng.random_range(0..40) {
-                    0 if self.goal == Goal::Churn => span(&mut world.rng, SECOND),
-                    0..10 => span(&mut world.rng, 16 * self.shape.calm.latency_ns),
+                let think_ns = match world.rng.random_range(0..4) {
+                    _ if is_slow => span(&mut world.rng, self.shape.mix.think_max_ns),
+                    0 => span(&mut world.rng, 16 * self.shape.calm.latency_ns),
                     _ => 0,
                 };
-                world.set_alarm(Some(Host::Client(client)), think_ns, at as u64);
+                self.set_alarm(world, at, think_ns, false);
             }
-            (_, Some(result)) => self.end(world, at, result, report),
+            (_, result) => self.end(world, at, result, report),
         }
     }
 
+    /// Ends the open transaction with its `result`, or with none cancels it.
     fn end(
         &mut self,
         world: &mut World,
         at: usize,
-        result: Result<Commit, Failure>,
+        result: Option<Result<Commit, Failure>>,
         report: &mut Report,
     ) {
+        let reruns = result == Some(Err(Failure::Conflict)) && self.chance(world, 0.3);
         let lane = &mut self.lanes[at];
-        let mut open = lane.open.take().expect("the caller checked");
-        world.with_client(lane.client, |client| client.end(open.handle));
-        let record = &mut open.record;
-        record.end_ns = world.now_ns();
-        record.outcome = match result {
-            Ok(_) => Outcome::Committed,
-            Err(Failure::Unknown(_)) => Outcome::Unknown,
-            Err(_) => Outcome::Aborted,
-        };
+        let (client, mut open) = (lane.client, lane.open.take().expect("the caller checked"));
+        lane.ended += 1;
         world.count(match result {
-            Ok(Commit { strict: true, .. }) => "commits_strict",
-            Ok(_) => "commits_serializable_only",
-            Err(Failure::Conflict) => "conflicts",
-            Err(Failure::Unknown(_)) => "outcomes_unknown",
-            Err(Failure::Full(_)) => "refusals_for_room",
-            Err(_) => "refusals",
+            None if open.stage == Stage::Committing => "commits_cancelled",
+            None => "reads_cancelled",
+            Some(Ok(Commit { strict: true, .. })) => "commits_strict",
+            Some(Ok(_)) => "commits_serializable_only",
+            Some(Err(Failure::Conflict)) => "conflicts",
+            Some(Err(Failure::Unknown(_))) => "outcomes_unknown",
+            Some(Err(Failure::Full(_))) => "refusals_for_room",
+            Some(Err(_)) => "refusals",
         });
-        if let Ok(commit) = result {
-            let (clock, changes) = open.clock;
-            let held = clock.holds() && changes == self.clock_changes[lane.client];
-            record.real_time = commit.strict && held;
-            let local = record.end_ns == open.commit_ns;
-            if let Some(staleness_ns) = open.staleness_ns.filter(|_| held && local) {
-                self.stale.push(Stale {
-                    at: self.history.transactions.len(),
-                    bound_ns: open.commit_ns.saturating_sub(staleness_ns),
-                });
+        let observation = &mut open.observation;
+        (observation.txn.end_ns, observation.was_answered) = (world.now_ns(), result.is_some());
+        match result {
+            None | Some(Err(Failure::Unknown(_))) => {}
+            Some(Err(_)) => observation.txn.outcome = Outcome::Aborted,
+            Some(Ok(commit)) => {
+                self.lanes[at].done = self.note_commit(world, &mut open, commit, report)
             }
-            if open.misplaced {
-                report.violate(format!("a commit saw a deleted value: {record}"));
-            }
-            report.commits += 1;
-            self.appends += open.accesses.iter().filter(|a| a.append).count() as u64;
-            lane.done = match self.goal {
-                Goal::Churn => false,
-                Goal::Append(since_ns) => record.start_ns > since_ns,
-                Goal::Audit => true,
-            };
         }
+        if open.spans_restore {
+            open.observation.void(Outcome::Unknown);
+        }
+        let Observation { txn, registers, .. } = &open.observation;
+        let number = self.observations.len();
         world.trace(format_args!(
-            "T{} ends with {result:?}: {record}",
-            self.history.transactions.len()
+            "T{number} ends with {result:?}: {txn} {registers:?}"
         ));
-        self.history.transactions.push(open.record);
-        if !lane.done {
+        self.observations.push(open.observation);
+        if reruns {
+            return self.begin(world, at, Some((open.handle, open.staleness_ns)));
+        }
+        world.with_client(client, |client| client.end(open.handle));
+        if !self.lanes[at].done {
             let (burst_ns, latency_ns) = (self.shape.burst_ns, self.shape.calm.latency_ns);
             let mut rest_ns = span(&mut world.rng, 16 * latency_ns);
             if self.goal != Goal::Churn {
@@ -339,7 +376,47 @@ impl Workload {
             } else if world.rng.random_bool(0.2) {
                 rest_ns += burst_ns - world.now_ns() % burst_ns;
             }
-            world.set_alarm(Some(Host::Client(lane.client)), rest_ns, at as u64);
+            self.set_alarm(world, at, rest_ns, false);
+        }
+    }
+
+    /// Returns whether the commit reaches the goal.
+    fn note_commit(
+        &mut self,
+        world: &mut World,
+        open: &mut Open,
+        commit: Commit,
+        report: &mut Report,
+    ) -> bool {
+        let (observation, (clock, changes)) = (&mut open.observation, open.clock);
+        let (client, now_ns) = (observation.txn.client as usize, world.now_ns());
+        let held = clock.holds() && changes == self.clock_changes[client];
+        observation.is_audit = self.goal == Goal::Audit && commit.strict;
+        observation.ts = Some(commit.ts);
+        observation.txn.outcome = Outcome::Committed;
+        observation.txn.real_time = (commit.strict && held) || observation.is_audit;
+        if open.is_inconsistent {
+            report.violate(format!("a commit saw part of another: {}", observation.txn));
+        }
+        let is_local = observation.commit_ns == Some(now_ns);
+        if let Some(staleness_ns) = open.staleness_ns.filter(|_| is_local) {
+            world.count("commits_without_a_message");
+            observation.stale_bound_ns = held.then(|| now_ns.saturating_sub(staleness_ns));
+            // Until the client has met the restored cluster, it may rightly read the lost past.
+            open.spans_restore |= !world.has_met_present_timeline(client);
+        } else if held && self.clocks_are_sound && !commit.strict {
+            report.violate(format!(
+                "a sound clock was taken for wrong: {}",
+                observation.txn
+            ));
+        }
+        report.commits += 1;
+        let is_append = |op: &&Op| matches!(op, Op::Append { .. });
+        self.appends += observation.txn.ops.iter().filter(is_append).count() as u64;
+        match self.goal {
+            Goal::Churn => false,
+            Goal::Append(since_ns) => observation.txn.start_ns > since_ns,
+            Goal::Audit => observation.is_audit,
         }
     }
 }

@@ -1,8 +1,10 @@
 //! Hosting coordinators.
 
+use std::collections::BTreeMap;
+
 use kairos_core::client::{Config, Coordinator, Reach};
 use kairos_core::outbox::Peer;
-use kairos_core::types::ClientId;
+use kairos_core::types::{ClientId, Now, SiteId};
 
 use super::{Body, Clock, Event, Happening, Host, Machine, Packet, World};
 
@@ -11,6 +13,8 @@ pub(super) struct Client {
     /// What its links can do while they are up.
     pub reach: Reach,
     pub timer_ns: u64,
+    /// The timeline of its link to each site.
+    pub timelines: BTreeMap<SiteId, u64>,
 }
 
 impl World {
@@ -25,11 +29,12 @@ impl World {
             coordinator: Coordinator::new(config, self.layout.clone(), clock.read(self.now_ns)),
             reach,
             timer_ns: 0,
+            timelines: BTreeMap::new(),
         });
         for site in self.layout.sites() {
             if self.is_up(self.layout.locate(site).0) {
                 let peer = Peer::Client(ClientId(client as u64));
-                self.schedule(0, Event::Link(peer, site, reach));
+                self.schedule(0, Event::Link(peer, site, reach, self.timeline));
             }
         }
         client
@@ -37,8 +42,7 @@ impl World {
 
     /// Ends a client without warning. What it has sent still arrives.
     pub fn kill_client(&mut self, client: usize) {
-        let machine = self.machine(Host::Client(client));
-        (machine.dead, machine.backlog) = (true, None);
+        self.machine(Host::Client(client)).die();
     }
 
     /// A client's state.
@@ -53,8 +57,17 @@ impl World {
 
     /// Lets the application act on a client now, and sends what comes of it.
     pub fn with_client<T>(&mut self, client: usize, act: impl FnOnce(&mut Coordinator) -> T) -> T {
-        let (from, now_ns) = (Peer::Client(ClientId(client as u64)), self.now_ns);
-        let now = self.clock(Host::Client(client)).read(now_ns);
+        let now = self.read_clock(Host::Client(client));
+        self.client_round_at(client, now, act)
+    }
+
+    pub(super) fn client_round_at<T>(
+        &mut self,
+        client: usize,
+        now: Now,
+        act: impl FnOnce(&mut Coordinator) -> T,
+    ) -> T {
+        let from = Peer::Client(ClientId(client as u64));
         let coordinator = &mut self.clients[client].coordinator;
         coordinator.set_time(now);
         let result = act(coordinator);

@@ -19,9 +19,20 @@ pub(super) struct Disk {
     /// Whether this life of the node has a file open.
     open: bool,
     unsynced: Option<Batch>,
+    /// Whether a bit of its files has been flipped.
+    damaged: bool,
 }
 
 impl Disk {
+    /// What a backup holds of it.
+    pub fn copy(&self) -> Self {
+        Self {
+            files: self.files.clone(),
+            unsynced: None,
+            ..*self
+        }
+    }
+
     /// Writes the sectors of a batch that `lands` picks. The others keep what they held.
     fn write(&mut self, incarnation: u64, batch: &Batch, mut lands: impl FnMut() -> bool) {
         if batch.opens || !self.open {
@@ -72,9 +83,13 @@ impl World {
                 match server.recover(shard, &disk.files) {
                     Ok(framer) => disk.framer = framer,
                     Err(trouble) => {
-                        *disk = Disk::default();
+                        let damaged = std::mem::take(disk).damaged;
+                        self.watch.excuse(site, Some(shard));
                         self.trace(format_args!("site {site} finds {trouble:?}"));
-                        self.count("journals_refused");
+                        self.count(match damaged {
+                            true => "journals_refused",
+                            false => "sound_journals_refused",
+                        });
                     }
                 }
             }
@@ -84,12 +99,31 @@ impl World {
     pub(super) fn start_sync(&mut self, site: SiteId, boot: u64, batch: Batch) {
         let (shard, most_ns) = (batch.shard, self.setup.sync_ns);
         self.disks.entry((site, shard)).or_default().unsynced = Some(batch);
+        let node = self.layout.locate(site).0;
+        if !self.is_up(node) {
+            // Another of this round's batches has found the disk full.
+            return self.cut_power(node);
+        }
+        if self.hardware(node).disk_full {
+            self.machines[node].exited = true;
+            self.count("exits_for_full_disks");
+            self.crash(node);
+            return self.close_links(node);
+        }
         let delay_ns = self.rng.random_range(most_ns / 8..=most_ns);
-        let fixed_ns = self.hardware(self.layout.locate(site).0).sync_ns;
+        let fixed_ns = self.hardware(node).sync_ns;
         self.schedule(
             fixed_ns.unwrap_or(delay_ns),
             Event::Synced(site, boot, shard),
         );
+    }
+
+    /// Makes space on a node's disk, and starts the node again if it exited for the lack.
+    pub fn free_disk(&mut self, node: usize) {
+        self.hardware(node).disk_full = false;
+        if std::mem::take(&mut self.machines[node].exited) {
+            self.restart(node);
+        }
     }
 
     /// The size of the batch that a replica's disk is writing.
@@ -124,15 +158,31 @@ impl World {
         }
     }
 
-    /// Flips a synced bit in each journal of a node that is down.
+    /// Flips one bit, anywhere, in each journal of a node that is down.
     pub fn damage_disk(&mut self, node: usize) {
         for (&(site, _), disk) in &mut self.disks {
             if self.layout.locate(site).0 == node && disk.has_base {
-                // A base's first frame was synced. Its end may be torn, and so go unread.
-                let at = self.rng.random_range(0..72);
-                disk.files[0][at] ^= 1 << self.rng.random_range(0..8);
+                let file = self.rng.random_range(0..disk.files.len());
+                let bytes = &mut disk.files[file];
+                // The start and the end of a file are small, and have rules of their own.
+                let (len, edge) = (bytes.len(), bytes.len().min(200));
+                let at = match self.rng.random_range(0..3) {
+                    0 => self.rng.random_range(0..edge),
+                    1 => self.rng.random_range(len - edge..len),
+                    _ => self.rng.random_range(0..len),
+                };
+                bytes[at] ^= 1 << self.rng.random_range(0..8);
+                disk.damaged = true;
                 *self.counts.entry("journals_damaged").or_default() += 1;
             }
+        }
+    }
+
+    /// Empties the disk of a node that is down.
+    pub fn erase_disk(&mut self, node: usize) {
+        for erased in self.sites_of(node) {
+            self.disks.retain(|&(site, _), _| site != erased);
+            self.watch.excuse(erased, None);
         }
     }
 }

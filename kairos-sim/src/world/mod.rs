@@ -6,10 +6,14 @@
 mod client;
 mod clock;
 mod disk;
+mod invariants;
 mod network;
 mod node;
 mod queue;
 mod registry;
+mod restore;
+mod stall;
+mod watch;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
@@ -17,8 +21,8 @@ use std::fmt;
 use kairos_core::client::{Handle, Reach};
 use kairos_core::layout::{Layout, NodeShape};
 use kairos_core::outbox::Peer;
-use kairos_core::server::{self, Control, ControlAnswer};
-use kairos_core::types::{MICROSECOND, ShardId, SiteId};
+use kairos_core::server::{self, ClaimAnswer, EpochClaim};
+use kairos_core::types::{MICROSECOND, Now, ShardId, SiteId};
 use kairos_core::wire::Malformed;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
@@ -29,7 +33,10 @@ use disk::Disk;
 pub use network::{Body, Network, Packet, Weather};
 use node::Site;
 pub use queue::{Costs, Effort};
-pub use registry::{Health, Registry};
+pub use registry::{Epochs, Health, Registry};
+pub use restore::Backup;
+pub(crate) use watch::Halt;
+use watch::Watch;
 
 /// The cluster that a world holds.
 #[derive(Clone, Debug)]
@@ -99,15 +106,16 @@ pub enum Happening {
 }
 
 enum Event {
-    Arrive(Packet),
+    /// A packet that was sent in this timeline.
+    Arrive(Packet, u64),
     /// A site may be free for the next message in its queue.
     Serve(SiteId),
     Timer(Peer),
-    /// The first learns that its link to the site has opened or closed.
-    Link(Peer, SiteId, Reach),
+    /// The first learns that its link to the site, in this timeline, has opened or closed.
+    Link(Peer, SiteId, Reach, u64),
     /// A site's request, made in the life with this boot number, reaches the registry.
-    Ask(SiteId, u64, Control),
-    Answer(SiteId, u64, Control, ControlAnswer),
+    Ask(SiteId, u64, EpochClaim),
+    Answer(SiteId, u64, EpochClaim, ClaimAnswer),
     Synced(SiteId, u64, ShardId),
     Alarm(Option<Host>, u64),
 }
@@ -119,6 +127,8 @@ pub struct Hardware {
     pub region_bytes: Option<usize>,
     /// How long each sync takes, from the next one on.
     pub sync_ns: Option<u64>,
+    /// Whether its disk is full. The node then exits in the middle of its next write.
+    pub disk_full: bool,
 }
 
 #[derive(Default)]
@@ -128,6 +138,16 @@ struct Machine {
     dead: bool,
     /// While it is paused, the events that wait for it.
     backlog: Option<Vec<Event>>,
+    /// If it is paused in the middle of a round, what its clock read at the start of that.
+    stale_reading: Option<Now>,
+    /// Whether it died of a full disk.
+    exited: bool,
+}
+
+impl Machine {
+    fn die(&mut self) {
+        (self.dead, self.backlog, self.stale_reading) = (true, None, None);
+    }
 }
 
 /// Takes the lines of a trace.
@@ -153,12 +173,15 @@ pub struct World {
     /// By time, and then in the order of scheduling.
     queue: BTreeMap<(u64, u64), Event>,
     scheduled: u64,
+    /// How many restores there have been.
+    timeline: u64,
     /// The nodes, and then the clients.
     machines: Vec<Machine>,
     sites: Vec<Site>,
     disks: BTreeMap<(SiteId, ShardId), Disk>,
     clients: Vec<Client>,
     happenings: VecDeque<Happening>,
+    watch: Watch,
 }
 
 impl World {
@@ -171,18 +194,20 @@ impl World {
             layout: lay_out(&setup, rng.random()),
             rng,
             network,
-            registry: Registry::new(setup.shards, 20 * setup.latency_ns),
+            registry: Registry::new(20 * setup.latency_ns),
             counts: BTreeMap::new(),
             malformed: Vec::new(),
             tracer: None,
             now_ns: 0,
             queue: BTreeMap::new(),
             scheduled: 0,
+            timeline: 0,
             machines: setup.nodes.iter().map(|_| Machine::default()).collect(),
             sites: Vec::new(),
             disks: BTreeMap::new(),
             clients: Vec::new(),
             happenings: VecDeque::new(),
+            watch: Watch::default(),
             setup,
         };
         world.found_sites();
@@ -216,6 +241,7 @@ impl World {
             self.now_ns = entry.key().0;
             let event = entry.remove();
             self.dispatch(event);
+            self.count_event();
         }
         self.happenings.pop_front()
     }
@@ -231,21 +257,14 @@ impl World {
         &mut self.machine(host).clock
     }
 
+    fn read_clock(&mut self, host: Host) -> Now {
+        let now_ns = self.now_ns;
+        self.clock(host).read(now_ns)
+    }
+
     /// A node's memory and disk.
     pub fn hardware(&mut self, node: usize) -> &mut Hardware {
         &mut self.machines[node].hardware
-    }
-
-    /// Stops a host's process. Its memory can still be read.
-    pub fn pause(&mut self, host: Host) {
-        self.machine(host).backlog.get_or_insert_default();
-    }
-
-    /// Lets a paused host go on, with all that has reached it meanwhile.
-    pub fn resume(&mut self, host: Host) {
-        for event in self.machine(host).backlog.take().unwrap_or_default() {
-            self.schedule(0, event);
-        }
     }
 
     /// Adds one to a count.
@@ -300,7 +319,7 @@ impl World {
     /// The host whose process must be running for `event` to take place.
     fn needs(&self, event: &Event) -> Option<Host> {
         match *event {
-            Event::Arrive(ref packet) => {
+            Event::Arrive(ref packet, _) => {
                 (!matches!(packet.body, Body::Read(..))).then(|| self.host_of(packet.to))
             }
             Event::Timer(peer) | Event::Link(peer, ..) => Some(self.host_of(peer)),
@@ -323,7 +342,9 @@ impl World {
             }
         }
         match event {
-            Event::Arrive(packet) => match (self.setup.costs, packet.to, &packet.body) {
+            Event::Arrive(packet, timeline)
+                if timeline != self.timeline_of(packet.to, packet.from) => {}
+            Event::Arrive(packet, _) => match (self.setup.costs, packet.to, &packet.body) {
                 (Some(_), Peer::Site(site), Body::Message(_)) => self.enqueue(site, packet),
                 _ => self.deliver(packet),
             },
@@ -331,13 +352,14 @@ impl World {
             Event::Timer(peer) if *self.timer_ns(peer) > self.now_ns => {}
             Event::Timer(Peer::Site(site)) => self.round(site, |_| {}),
             Event::Timer(Peer::Client(client)) => self.with_client(client.0 as usize, |_| {}),
-            Event::Link(Peer::Site(site), other, Reach::Down) => {
+            Event::Link(Peer::Site(site), other, Reach::Down, _) => {
                 self.round(site, |server| server.handle_site_lost(other));
             }
             Event::Link(Peer::Site(site), ..) => {
                 self.round(site, |server| server.handle_site_connected());
             }
-            Event::Link(Peer::Client(client), site, reach) => {
+            Event::Link(Peer::Client(client), site, reach, timeline) => {
+                (self.clients[client.0 as usize].timelines).insert(site, timeline);
                 self.with_client(client.0 as usize, |client| client.handle_link(site, reach));
             }
             Event::Ask(site, boot, request) => {
@@ -348,7 +370,7 @@ impl World {
             }
             Event::Answer(site, boot, request, answer) => {
                 if self.sites[usize::from(site.0)].boot == boot {
-                    self.round(site, |server| server.handle_control(request, answer));
+                    self.round(site, |server| server.handle_claim(request, answer));
                 }
             }
             Event::Synced(site, boot, shard) => {

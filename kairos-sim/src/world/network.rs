@@ -1,13 +1,18 @@
 //! Packets, and what may happen to them on the way.
 
+use std::collections::HashMap;
 use std::fmt;
 
 use kairos_core::client::MemoryRead;
 use kairos_core::outbox::Peer;
+use kairos_core::types::SECOND;
 use kairos_core::wire::{PeerMessage, Reply, Request, decode};
 use rand::Rng;
 
 use super::{Event, Host, World};
+
+/// No packet waits longer than this for its link, so that a fault's effects end in time.
+const QUEUE_MAX_NS: u64 = 4 * SECOND;
 
 /// What a packet carries.
 #[derive(Clone, Debug)]
@@ -98,6 +103,8 @@ pub struct Weather {
     pub straggle_ns: u64,
     /// The share of one-sided reads whose two halves are copied at different instants.
     pub tearing: f64,
+    /// What each link can carry one way, if that has a limit. Packets queue for their turn.
+    pub bytes_per_s: Option<u64>,
 }
 
 type Filter = Box<dyn FnMut(&Packet) -> bool>;
@@ -111,6 +118,8 @@ pub struct Network {
     pub cuts: Vec<(Host, Host)>,
     filters: Vec<Filter>,
     held: Vec<Packet>,
+    /// When each link will have carried all that is queued for it.
+    busy_until_ns: HashMap<(Peer, Peer), u64>,
 }
 
 impl World {
@@ -132,12 +141,16 @@ impl World {
 
     /// Delivers a packet after the least latency, whatever the weather and the cuts.
     pub fn inject(&mut self, packet: Packet) {
-        self.schedule(self.network.weather.latency_ns, Event::Arrive(packet));
+        let timeline = self.timeline_of(packet.to, packet.from);
+        self.schedule(
+            self.network.weather.latency_ns,
+            Event::Arrive(packet, timeline),
+        );
     }
 
     pub(super) fn send(&mut self, packet: Packet) {
         self.count("packets");
-        let departure_ns = self.departure_ns(&packet);
+        let departure_ns = self.departure_ns(&packet) + self.transmission_ns(&packet);
         if self.network.filters.iter_mut().any(|holds| holds(&packet)) {
             return self.network.held.push(packet);
         }
@@ -160,7 +173,24 @@ impl World {
             self.count("packets_delayed");
             delay_ns += self.rng.random_range(0..=weather.straggle_ns);
         }
-        self.schedule(departure_ns + delay_ns, Event::Arrive(packet));
+        let timeline = self.timeline_of(packet.from, packet.to);
+        self.schedule(departure_ns + delay_ns, Event::Arrive(packet, timeline));
+    }
+
+    /// How long it is until the last byte of `packet` has left, if the bandwidth has a limit.
+    fn transmission_ns(&mut self, packet: &Packet) -> u64 {
+        let Some(bytes_per_s) = self.network.weather.bytes_per_s else {
+            return 0;
+        };
+        let bytes = match &packet.body {
+            Body::Message(bytes) | Body::Copied(_, Some(bytes)) => bytes.len() as u64,
+            Body::Read(..) | Body::Copied(_, None) => 0,
+        };
+        let link = self.network.busy_until_ns.entry((packet.from, packet.to));
+        let until_ns = link.or_default();
+        *until_ns = (*until_ns).max(self.now_ns) + bytes * SECOND / bytes_per_s;
+        *until_ns = (*until_ns).min(self.now_ns + QUEUE_MAX_NS);
+        *until_ns - self.now_ns
     }
 
     pub(super) fn chance(&mut self, share: f64) -> bool {

@@ -3,7 +3,7 @@
 use kairos_core::client::{MemoryRead, Reach};
 use kairos_core::outbox::Peer;
 use kairos_core::server::{Config, Notice, Server, ShardStatus};
-use kairos_core::types::{ClientId, ShardId, SiteId, Timestamp};
+use kairos_core::types::{ClientId, Now, ShardId, SiteId, Timestamp};
 use rand::Rng;
 
 use super::queue::Queue;
@@ -11,8 +11,9 @@ use super::{Body, Event, Host, ORIGIN, Packet, World};
 
 pub(super) struct Site {
     /// It outlives a crash, as a shared mapping does, until the next life replaces it.
-    server: Server,
+    pub server: Server,
     pub boot: u64,
+    pub timeline: u64,
     pub timer_ns: u64,
     pub queue: Queue,
 }
@@ -24,7 +25,7 @@ impl World {
     }
 
     fn boot(&mut self, site: SiteId, founder: bool, time: Timestamp) -> Site {
-        let (boot, now_ns) = (self.rng.random(), self.now_ns);
+        let boot = self.rng.random();
         let config = Config {
             site,
             boot,
@@ -32,7 +33,7 @@ impl World {
             time,
             ..self.setup.server.clone()
         };
-        let now = self.clock(self.host_of(Peer::Site(site))).read(now_ns);
+        let now = self.read_clock(self.host_of(Peer::Site(site)));
         let hardware = *self.hardware(self.layout.locate(site).0);
         let region_bytes = hardware.region_bytes.unwrap_or(self.setup.region_bytes);
         self.schedule(0, Event::Timer(Peer::Site(site)));
@@ -44,6 +45,7 @@ impl World {
         Site {
             server,
             boot,
+            timeline: self.timeline,
             timer_ns: 0,
             queue: Queue::default(),
         }
@@ -84,9 +86,11 @@ impl World {
     /// Ends a node's process, and with it all that it knew. The others notice nothing, as when a
     /// machine loses power, unless [`World::close_links`] follows.
     pub fn crash(&mut self, node: usize) {
-        let machine = self.machine(Host::Node(node));
-        (machine.dead, machine.backlog) = (true, None);
+        self.machine(Host::Node(node)).die();
         self.cut_power(node);
+        if !self.setup.server.durable {
+            (self.sites_of(node).into_iter()).for_each(|site| self.watch.excuse(site, None));
+        }
     }
 
     /// Tells everyone that their links to a node have closed.
@@ -102,9 +106,11 @@ impl World {
     /// Starts a crashed node again, with only what its disk holds. It takes the time from the others.
     pub fn restart(&mut self, node: usize) {
         let live = self.layout.sites().filter_map(|site| self.server(site));
-        let time = live.map(|server| server.status().time).max();
+        let time = live.map(|server| server.time()).max();
         for site in self.sites_of(node) {
-            self.sites[usize::from(site.0)] = self.boot(site, false, time.unwrap_or(ORIGIN));
+            let life = self.boot(site, false, time.unwrap_or(ORIGIN));
+            let ended = std::mem::replace(&mut self.sites[usize::from(site.0)], life);
+            self.watch.end_life(ended.server.coverage());
         }
         self.machine(Host::Node(node)).dead = false;
         self.close_links(node);
@@ -114,10 +120,13 @@ impl World {
     /// Ends every node and bootstraps an empty cluster in their place, as the clients then learn.
     pub fn bootstrap_again(&mut self) {
         self.layout = super::lay_out(&self.setup, self.rng.random());
-        self.registry = super::Registry::new(self.setup.shards, self.registry.latency_ns);
+        self.registry = super::Registry::new(self.registry.latency_ns);
         // Every connection carries its incarnation, so nothing in flight crosses over.
         (self.queue).retain(|_, event| matches!(event, Event::Alarm(..)));
         self.found_sites();
+        if self.watch.invariants.is_some() {
+            self.check_invariants();
+        }
         for client in 0..self.clients.len() {
             let layout = self.layout.clone();
             self.clients[client].timer_ns = 0;
@@ -130,7 +139,7 @@ impl World {
         }
     }
 
-    fn sites_of(&self, node: usize) -> Vec<SiteId> {
+    pub(super) fn sites_of(&self, node: usize) -> Vec<SiteId> {
         let its = |&site: &SiteId| self.layout.locate(site).0 == node;
         self.layout.sites().filter(its).collect()
     }
@@ -145,7 +154,9 @@ impl World {
             .collect();
         for (peer, reach) in ends {
             for &site in &own {
-                let event = Event::Link(peer, site, if open { reach } else { Reach::Down });
+                let reach = if open { reach } else { Reach::Down };
+                let event =
+                    Event::Link(peer, site, reach, self.timeline_of(Peer::Site(site), peer));
                 self.schedule(self.network.weather.latency_ns, event);
             }
         }
@@ -153,8 +164,17 @@ impl World {
 
     /// Runs one round of a site, in which `input` hands it what has happened.
     pub fn round<T>(&mut self, site: SiteId, input: impl FnOnce(&mut Server) -> T) -> T {
-        let (from, now_ns) = (Peer::Site(site), self.now_ns);
-        let now = self.clock(self.host_of(from)).read(now_ns);
+        let now = self.read_clock(self.host_of(Peer::Site(site)));
+        self.round_at(site, now, input)
+    }
+
+    pub(super) fn round_at<T>(
+        &mut self,
+        site: SiteId,
+        now: Now,
+        input: impl FnOnce(&mut Server) -> T,
+    ) -> T {
+        let from = Peer::Site(site);
         let Site { server, boot, .. } = &mut self.sites[usize::from(site.0)];
         server.set_time(now);
         let result = input(server);
@@ -162,10 +182,11 @@ impl World {
 
         let mut sends = Vec::new();
         server.drain(|out| sends.push((out.to, Body::Message(out.bytes.to_vec()))));
-        let requests: Vec<_> = std::iter::from_fn(|| server.poll_control()).collect();
+        let requests: Vec<_> = std::iter::from_fn(|| server.poll_claim()).collect();
         let notices: Vec<_> = std::iter::from_fn(|| server.poll_notice()).collect();
         let batches: Vec<_> = std::iter::from_fn(|| server.poll_batch()).collect();
         let (idle_ns, boot) = (server.idle_ns(), *boot);
+        self.check_site(site);
         self.wake_within(from, idle_ns);
         for (to, body) in sends {
             self.send(Packet { from, to, body });

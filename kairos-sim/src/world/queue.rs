@@ -88,8 +88,8 @@ impl Costs {
             Some(Request::Stage { writes, .. } | Request::Decide { writes, .. }) => {
                 return writing(writes.iter().count());
             }
-            Some(Request::Resolve(_)) => return writing(0),
-            Some(Request::Ping { .. }) | None => {}
+            Some(Request::Resolve(_) | Request::Inquire { .. }) => return writing(0),
+            Some(Request::Ping(_) | Request::Echo) | None => {}
         }
         let keys = |entry| match entry {
             Entry::Stage { writes, .. } | Entry::Decide { writes, .. } => writes.iter().count(),

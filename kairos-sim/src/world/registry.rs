@@ -1,7 +1,9 @@
 //! The registry of epochs, as etcd or a directory would keep it.
 
-use kairos_core::server::{Control, ControlAnswer};
-use kairos_core::types::Epoch;
+use std::collections::BTreeMap;
+
+use kairos_core::server::{ClaimAnswer, EpochClaim};
+use kairos_core::types::{Epoch, ShardId};
 
 /// How the registry behaves.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,6 +16,10 @@ pub enum Health {
     Down,
 }
 
+/// What a registry stores. The default is that of an empty one.
+#[derive(Clone, Debug, Default)]
+pub struct Epochs(BTreeMap<ShardId, Epoch>);
+
 /// Each shard's epoch, changed by compare-and-swap.
 #[derive(Debug)]
 pub struct Registry {
@@ -21,33 +27,31 @@ pub struct Registry {
     pub health: Health,
     /// The time to reach it, and again to hear back.
     pub latency_ns: u64,
-    epochs: Vec<Epoch>,
+    /// What it stores. Replace this to empty it, or to restore it from a copy.
+    pub epochs: Epochs,
 }
 
 impl Registry {
-    pub(super) fn new(shards: u16, latency_ns: u64) -> Self {
+    pub(super) fn new(latency_ns: u64) -> Self {
         Self {
             health: Health::Up,
             latency_ns,
-            epochs: vec![Epoch(1); shards.into()],
+            epochs: Epochs::default(),
         }
     }
 
-    pub(super) fn serve(&mut self, request: Control) -> ControlAnswer {
-        let (Control::Read(shard) | Control::Claim { shard, .. }) = request;
-        let stored = &mut self.epochs[usize::from(shard.0)];
-        let answer = match request {
-            Control::Claim { seen, epoch, .. } if *stored <= seen => {
-                if self.health != Health::Down {
-                    *stored = epoch;
-                }
-                ControlAnswer::Won
-            }
-            _ => ControlAnswer::Stored(*stored),
+    pub(super) fn serve(&mut self, claim: EpochClaim) -> ClaimAnswer {
+        let stored = self.epochs.0.entry(claim.shard).or_default();
+        let answer = match *stored <= claim.seen {
+            true => ClaimAnswer::Won,
+            false => ClaimAnswer::Lost(*stored),
         };
+        if answer == ClaimAnswer::Won && self.health != Health::Down {
+            *stored = claim.epoch;
+        }
         match self.health {
             Health::Up => answer,
-            Health::Mute | Health::Down => ControlAnswer::Failed,
+            Health::Mute | Health::Down => ClaimAnswer::Failed,
         }
     }
 }

@@ -1,16 +1,12 @@
 //! Elections and rebuilds when a disk is slow or hangs.
 
+use kairos_core::rules::{Rule, without};
 use kairos_core::types::{SECOND, ShardId, SiteId};
 use kairos_core::wire::ReplicaMessage;
-use kairos_sim::world::Packet;
 
 use crate::rig::*;
 
 const FOR_EVER_NS: u64 = 1_000 * SECOND;
-
-fn appends_to(site: u16) -> impl Fn(&Packet) -> bool {
-    replication(move |to, message| to == site && matches!(message, ReplicaMessage::Append(_)))
-}
 
 /// Has the primary log entries that reach node 1, but neither its own disk nor node 2.
 fn ship_to_node_1_alone(rig: &mut Rig, client: usize) {
@@ -37,15 +33,7 @@ fn a_replica_that_gave_up_the_longest_log_blocks_no_election() {
     let mut rig = Rig::with(setup);
     let (client, x) = (rig.client(), rig.key(0));
 
-    // Node 1 asks for entries that were only late, and its request is later still.
-    rig.world.hold(appends_to(1));
-    (0..2).for_each(|element| _ = rig.push(client, x, element).unwrap());
-    let late = rig.world.take_held();
-    rig.world.hold(acks());
-    rig.world.inject(late.last().unwrap().clone());
-    rig.world.run_for(MS);
-    let request = rig.world.take_held();
-    late.into_iter().for_each(|packet| rig.world.inject(packet));
+    let request = overtake_an_append(&mut rig, client, x);
     (2..30).for_each(|element| _ = rig.push(client, x, element).unwrap());
 
     ship_to_node_1_alone(&mut rig, client);
@@ -53,36 +41,12 @@ fn a_replica_that_gave_up_the_longest_log_blocks_no_election() {
         |_, message| matches!(message, ReplicaMessage::Chunk(chunk) if chunk.sequence > 0),
     ));
     (request.into_iter()).for_each(|packet| rig.world.inject(packet));
-    rig.world.run_for(MS);
-    assert!(!rig.is_whole(1));
+    // Nothing else empties a replica with the longest log so simply.
+    without(Rule::BackupKeepsCommits, || rig.world.run_for(MS));
+    assert!(!rig.is_caught_up(1));
     restart_primary(&mut rig);
     rig.push(client, x, 30).unwrap();
     rig.assert_sound();
-}
-
-#[test]
-fn a_longer_log_that_was_given_up_still_guards_its_commits() {
-    let mut rig = Rig::with(one_shard(false));
-    let (client, x) = (rig.client(), rig.key(0));
-    rig.world.hardware(1).region_bytes = Some(8 << 20);
-    rig.wipe(1);
-    // The primary never learns how small node 1 is, so that overflows.
-    rig.world.take_held();
-    rig.world.hold(appends_to(2));
-    rig.world.hold(|packet| {
-        let heartbeat = packet.peer_message().is_some() && !replication(|_, _| true)(packet);
-        heartbeat && packet.from == kairos_core::outbox::Peer::Site(SiteId(1))
-    });
-    rig.world.run_for(200 * MS);
-    rig.push(client, x, 1).unwrap();
-    let txn = rig.begin(client);
-    (1_000..1_009).for_each(|key| rig.write(txn, key, Some(&vec![7; 1 << 20])));
-    rig.commit(txn).unwrap();
-    rig.world.run_for(200 * MS);
-    assert!(!rig.is_whole(1));
-    restart_primary(&mut rig);
-    rig.world.run_for(5 * SECOND);
-    assert_eq!(rig.world.primary(ShardId(0)), None);
 }
 
 #[test]
@@ -132,5 +96,5 @@ fn a_rebuild_takes_entries_no_faster_than_its_disk() {
     assert!((value.len()..6 << 20).contains(&largest), "{largest}");
     rig.world.hardware(2).sync_ns = None;
     rig.world.run_for(3 * SECOND);
-    assert!(rig.is_whole(2));
+    assert!(rig.is_caught_up(2));
 }

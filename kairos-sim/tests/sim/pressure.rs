@@ -1,4 +1,4 @@
-//! Shards that are short of room, and primaries with more to do than fits in a round.
+//! Shards that are short of space, and primaries with more to do than fits in a round.
 
 use kairos_core::client::Failure;
 use kairos_core::server::{Page, Scan};
@@ -74,7 +74,7 @@ fn a_replica_that_the_data_has_outgrown_waits_until_it_fits_and_stops_no_put() {
     rig.put(client, 90, Some(VALUE)).unwrap();
     (0..90).for_each(|key| _ = rig.put(client, key, None).unwrap());
     rig.world.run_for(3 * SECOND);
-    assert!(rig.is_whole(2));
+    assert!(rig.is_caught_up(2));
     assert_eq!(rig.count("replicas_overflowed"), 1);
 }
 
@@ -102,7 +102,7 @@ fn tombstones_that_a_backups_snapshot_keeps_do_not_overflow_it() {
         (0..14).for_each(|batch| delete_absent_keys(&mut rig, client, batch));
         rig.world.run_for(3 * SECOND);
         assert_eq!(rig.count("replicas_overflowed"), 0, "{rebuilds}");
-        assert!(rig.is_whole(2));
+        assert!(rig.is_caught_up(2));
     }
 }
 
@@ -136,7 +136,7 @@ fn a_full_shard_takes_a_delete_of_any_size() {
     assert_eq!(write_all(&mut rig, None), Ok(()));
     rig.put(client, kept, Some(VALUE)).unwrap();
     assert!(rig.shard(0).records < records - 3_900);
-    // Keys that are absent need room for their tombstones.
+    // Keys that are absent need space for their tombstones.
     fill(&mut rig, client);
     assert_eq!(write_all(&mut rig, None), Err(FULL));
     assert_eq!(rig.count("replicas_overflowed"), 0);

@@ -87,9 +87,27 @@ pub fn replication(pick: impl Fn(u16, ReplicaMessage) -> bool) -> impl Fn(&Packe
     }
 }
 
+/// Picks the appends to one site.
+pub fn appends_to(site: u16) -> impl Fn(&Packet) -> bool {
+    replication(move |to, message| to == site && matches!(message, ReplicaMessage::Append(_)))
+}
+
+/// Appends 0 and 1 to a list. Node 1 gets the later entry first, and this returns its rejection.
+pub fn overtake_an_append(rig: &mut Rig, client: usize, key: u64) -> Vec<Packet> {
+    rig.world.hold(appends_to(1));
+    (0..2).for_each(|element| _ = rig.push(client, key, element).unwrap());
+    let late = rig.world.take_held();
+    rig.world.hold(acks());
+    rig.world.inject(late.last().unwrap().clone());
+    rig.world.run_for(MS);
+    let rejection = rig.world.take_held();
+    late.into_iter().for_each(|packet| rig.world.inject(packet));
+    rejection
+}
+
 /// Picks the backups' acknowledgements.
 pub fn acks() -> impl Fn(&Packet) -> bool {
-    replication(|_, message| matches!(message, ReplicaMessage::Ack { .. }))
+    replication(|_, message| matches!(message, ReplicaMessage::Ack(_)))
 }
 
 /// Picks the replies that give a client routes, watermarks and the time.
@@ -105,6 +123,7 @@ impl Rig {
 
     pub fn with(setup: Setup) -> Self {
         let mut world = World::new(setup, 1);
+        world.check_invariants();
         world.run_for(200 * MS);
         Self {
             world,
@@ -289,15 +308,17 @@ impl Rig {
     }
 
     /// Whether a node's replica of shard 0 counts toward quorums.
-    pub fn is_whole(&self, node: usize) -> bool {
+    pub fn is_caught_up(&self, node: usize) -> bool {
         let replicas = self.world.replicas(ShardId(0));
-        replicas[node].as_ref().is_some_and(|status| status.whole)
+        replicas[node]
+            .as_ref()
+            .is_some_and(|status| status.caught_up)
     }
 
     /// Starts a node again with no data.
     pub fn wipe(&mut self, node: usize) {
         self.world.crash(node);
-        self.world.damage_disk(node);
+        self.world.erase_disk(node);
         self.world.restart(node);
     }
 
@@ -318,6 +339,9 @@ impl Rig {
 
     /// Reads every key once more, and says what the checker finds.
     pub fn violations(mut self) -> Vec<String> {
+        if let Some(broken) = self.world.broken_invariant() {
+            return vec![broken.into()];
+        }
         let auditor = self.client();
         for key in self.keys.clone() {
             self.get(auditor, key);

@@ -26,15 +26,17 @@ fn two_hundred_seeds_meet_every_fault_and_find_no_violation() {
         "cache_hits_stale",
         "commits_strict",
         "commits_without_a_message",
+        "commits_cancelled",
+        "stalls",
+        "disks_slow",
+        "disks_hung",
+        "exits_for_full_disks",
+        "journals_refused",
+        "registry_losses",
+        "restores",
     ] {
         assert!(total.counts.contains_key(name), "no {name}");
     }
-}
-
-/// In this run a candidate meets a better one that has yet to learn of the vacancy.
-#[test]
-fn a_candidate_that_gives_way_does_not_depose_its_better() {
-    assert_eq!(run(8679).violations, Vec::<String>::new());
 }
 
 #[test]
@@ -51,10 +53,20 @@ fn random_runs_catch_a_broken_protocol() {
         Rule::UndecidedCountsAsWritten,
         Rule::CeilingAndFloor,
         Rule::Quorum,
+        Rule::ClientStartsAfresh,
     ] {
         let caught = without(rule, || {
             (0..1_000).any(|seed| !run(seed).violations.is_empty())
         });
         assert!(caught, "no seed misses {rule:?}");
     }
+}
+
+#[test]
+fn random_runs_report_a_backup_that_gives_up_its_data_as_a_lost_commit() {
+    let is_lost = |violation: &String| violation.contains("a lost commit");
+    let caught = without(Rule::BackupKeepsCommits, || {
+        (0..1_000).any(|seed| run(seed).violations.iter().any(is_lost))
+    });
+    assert!(caught);
 }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use kairos_core::client::{Config, Reach};
+use kairos_core::client::{Config, Failure, Reach};
 use kairos_core::lease::Naive;
-use kairos_core::types::{SECOND, SiteId};
-use kairos_core::wire::Request;
+use kairos_core::types::{SECOND, ShardId, SiteId};
+use kairos_core::wire::{Reply, Request};
 use kairos_sim::world::{Clock, Host, ORIGIN};
 
 use crate::rig::*;
@@ -164,4 +164,25 @@ fn a_stale_read_needs_no_message_and_is_never_older_than_its_bound() {
     assert!(rig.finish_commit(txn).is_err());
     assert_eq!(rig.get(reader, x), [1, 2]);
     rig.assert_sound();
+}
+
+#[test]
+fn a_stale_read_sees_its_clients_write_whose_outcome_was_unknown() {
+    let mut rig = Rig::new();
+    let config = Config {
+        policy: Some(Arc::new(Naive)),
+        ..uncached()
+    };
+    let client = rig.client_with(config, Reach::Messages, Clock::default());
+    let x = rig.key(0);
+    rig.push(client, x, 1).unwrap();
+    (0..10).for_each(|_| assert_eq!(rig.get(client, x), [1]));
+    (rig.world).hold(|p| matches!(p.reply(), Some(Reply::Written { .. })));
+    assert_eq!(rig.push(client, x, 2), Err(Failure::Unknown(ShardId(0))));
+    rig.world.take_held();
+
+    let txn = rig.begin_within(client, Some(30 * SECOND));
+    let seen = rig.read(txn, x);
+    assert!(rig.commit(txn).is_err() || seen == [1, 2], "{seen:?}");
+    assert_eq!(rig.get(client, x), [1, 2]);
 }

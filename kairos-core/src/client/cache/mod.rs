@@ -227,7 +227,7 @@ impl Cache {
         entry.renewal_ns = if policy.renews() { lease_ns } else { 0 };
     }
 
-    /// Adds or replaces a key, if there is room.
+    /// Adds or replaces a key, if there is space.
     pub fn preload(&mut self, now: Now, hash: KeyHash, key: &[u8], seen: &Observed, past: &Past) {
         if let Some(at) = self.index.get(hash) {
             self.remove(at);

@@ -1,6 +1,7 @@
 use super::*;
+use crate::hash::scramble;
 use crate::lease::{Ideal, Naive};
-use crate::types::{MILLISECOND, SECOND, scramble};
+use crate::types::{MILLISECOND, SECOND};
 
 /// Reads a key that is written every 19 ms, fetching it on a miss. Returns whether it hit.
 fn read(cache: &mut Cache, now: Now, key: u64) -> bool {

@@ -1,12 +1,17 @@
 //! All of a shard's replicated state apart from its keys and values.
+//!
+//! That is the `closed` timestamp, the attempts that are staged here, the decisions of those that
+//! have their home here, and the validators' grants. Decisions cannot be kept forever. Below
+//! `closed`, an attempt with none has aborted, since no decide is taken there. Below the horizon
+//! that no longer follows, so a commit is dropped only once each participant's watermark has
+//! passed it, which shows that none still has it staged.
 
 use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
 
-use crate::routes::Holder;
 use crate::types::{IdSet, ShardId, Timestamp, TxnId, ValidatorId};
-use crate::wire::{Grant, List, Petition, Write};
+use crate::wire::{Grant, GrantRequest, Holder, List, Malformed, Write};
 
 /// How an attempt ended, as its home knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -38,7 +43,7 @@ struct Decision {
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Ledger {
+pub(crate) struct TxnTable {
     /// Nothing is staged or decided at or below this.
     pub closed: Timestamp,
     /// Sorted. Attempts arrive nearly in order, so an insertion moves little.
@@ -50,7 +55,19 @@ pub(crate) struct Ledger {
     grants: BTreeMap<ValidatorId, Grant>,
 }
 
-impl Ledger {
+impl TxnTable {
+    /// Checks one that has been decoded, so that nothing later need doubt it.
+    pub(super) fn check(&self) -> Result<(), Malformed> {
+        for staged in &self.staged {
+            List::<Write>::check(&staged.writes)?;
+        }
+        let is_sound = self.staged.iter().is_sorted_by(|a, b| a.txn < b.txn)
+            && (self.grants.values()).all(|grant| grant.floor <= grant.ceiling);
+        is_sound
+            .then_some(())
+            .ok_or(Malformed("a transaction table is out of order"))
+    }
+
     /// Every write dated up to this has been applied, or never will be.
     pub fn watermark(&self) -> Timestamp {
         let oldest = self.staged.front();
@@ -88,7 +105,7 @@ impl Ledger {
         }
     }
 
-    /// Records the outcome of an attempt that has none.
+    /// Notes the outcome of an attempt that has none.
     pub(super) fn decide(&mut self, txn: TxnId, committed: bool, participants: IdSet) {
         if let Err(at) = self.find_decision(txn) {
             let decision = Decision {
@@ -100,7 +117,7 @@ impl Ledger {
         }
     }
 
-    /// Whether [`Ledger::forget`] would find a decision that it has not yet considered.
+    /// Whether [`TxnTable::forget`] would find a decision that it has not yet considered.
     pub fn has_decisions_to_forget(&self, horizon: Timestamp) -> bool {
         let next = self.decisions.partition_point(|d| d.txn.ts <= self.horizon);
         self.decisions
@@ -130,21 +147,22 @@ impl Ledger {
         self.grants.get(&validator).map(|grant| grant.holder)
     }
 
-    /// Raises the holder's ceiling, or hands the grant to one who knows the current generation.
-    pub(super) fn petition(&mut self, petition: Petition) -> Grant {
-        let grant = self.grants.entry(petition.validator).or_default();
-        let holds = |grant: &Grant| grant.holder.generation > 0 && grant.nonce == petition.nonce;
-        if !holds(grant) && grant.holder.generation == petition.succeeds {
+    /// Raises the holder's ceiling, or hands the grant to one who knows the current term.
+    pub(super) fn request_grant(&mut self, request: GrantRequest) -> Grant {
+        let grant = self.grants.entry(request.validator).or_default();
+        let holds = |grant: &Grant| grant.holder.term > 0 && grant.nonce == request.nonce;
+        if !holds(grant) && grant.holder.term == request.succeeds {
             grant.holder = Holder {
-                generation: petition.succeeds.saturating_add(1),
-                site: petition.site,
+                term: request.succeeds.saturating_add(1),
+                site: request.site,
             };
-            grant.nonce = petition.nonce;
+            grant.nonce = request.nonce;
             grant.floor = grant.ceiling;
         }
         if holds(grant) {
-            grant.ceiling = grant.ceiling.max(petition.ceiling);
+            grant.ceiling = grant.ceiling.max(request.ceiling);
         }
+        assert!(grant.floor <= grant.ceiling, "a ceiling fell");
         *grant
     }
 }

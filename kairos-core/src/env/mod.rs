@@ -1,13 +1,30 @@
-//! What all the roles of one site share: the time, the routes, who is alive, and the way out.
+//! What the replicas and validators of one site share: the time, their picture of the cluster,
+//! and the way out.
 
-use std::collections::VecDeque;
+mod budget;
+mod config;
+mod detector;
+mod histogram;
+mod output;
+mod relay;
+mod stats;
 
-use super::{Config, Control, Notice, Stats};
+pub(crate) use budget::TickBudget;
+pub use config::{Config, Failover};
+use detector::FailureDetector;
+pub use histogram::Histogram;
+pub use output::{ClaimAnswer, EpochClaim, Notice};
+pub(crate) use output::{Output, TimedReply};
+pub use stats::Stats;
+
+use crate::coverage::Coverage;
 use crate::layout::Layout;
-use crate::outbox::{Outbox, Peer};
-use crate::routes::{Route, Routes};
+use crate::outbox::Peer;
+use crate::routes::Routes;
 use crate::types::{ClientId, ShardId, SiteId, Timestamp, TxnId};
-use crate::wire::{Answer, ListBuffer, PeerMessage, ReplicaMessage, Reply};
+use crate::wire::{
+    Answer, ListBuffer, PeerMessage, ReplicaMessage, Reply, Route, Validate, Verdict,
+};
 
 /// Timers start here, so that zero is always in the past.
 const START_NS: u64 = 1;
@@ -15,60 +32,53 @@ const START_NS: u64 = 1;
 pub(crate) struct Env {
     pub config: Config,
     pub layout: Layout,
-    pub routes: Routes,
     /// The cluster's time.
     pub time: Timestamp,
     /// The time for timers. It skips this site's own pauses, which say nothing about the others.
     pub now_ns: u64,
+    pub routes: Routes,
     /// The best known watermark of every shard.
     pub watermarks: Vec<Timestamp>,
+    pub detector: FailureDetector,
+    /// Whether the next heartbeat carries news, and should not wait for its tick.
+    pub heartbeat_due: bool,
+    pub output: Output,
     pub stats: Stats,
+    pub coverage: Coverage,
     pub scratch: ListBuffer,
-    pub(super) alive_until_ns: Vec<u64>,
-    pub(super) heartbeat_due: bool,
-    pub(super) outbox: Outbox,
-    /// Messages from this site to itself.
-    pub(super) loopback: Outbox,
-    pub(super) requests: VecDeque<Control>,
-    /// The requests that are queued or unanswered, so that a slow registry collects no more.
-    pub(super) requested: Vec<Control>,
-    pub(super) notices: VecDeque<Notice>,
+}
+
+/// The others get this long to connect before their silence counts against them.
+pub(crate) fn grace_until_ns(config: &Config) -> u64 {
+    START_NS + 5 * config.failure_timeout_ns
 }
 
 impl Env {
-    pub(super) fn new(config: Config, layout: Layout) -> Self {
-        let mut env = Self {
-            routes: Routes::new(&layout),
+    pub fn new(config: Config, layout: Layout) -> Self {
+        let (sites, timeout_ns) = (layout.sites().len(), config.failure_timeout_ns);
+        Self {
             time: config.time,
             now_ns: START_NS,
+            routes: Routes::new(&layout),
             watermarks: vec![Timestamp(0); layout.shards().len()],
-            stats: Stats::default(),
-            scratch: ListBuffer::default(),
-            alive_until_ns: Vec::new(),
+            detector: FailureDetector::new(config.site, sites, timeout_ns, grace_until_ns(&config)),
             heartbeat_due: true,
-            outbox: Outbox::default(),
-            loopback: Outbox::default(),
-            requests: VecDeque::new(),
-            requested: Vec::new(),
-            notices: VecDeque::new(),
+            output: Output::default(),
+            stats: Stats::default(),
+            coverage: Coverage::default(),
+            scratch: ListBuffer::default(),
             config,
             layout,
-        };
-        env.alive_until_ns = vec![env.grace_until_ns(); env.layout.sites().len()];
-        env
+        }
     }
 
-    /// The others get this long to connect before their silence counts against them.
-    pub fn grace_until_ns(&self) -> u64 {
-        START_NS + 5 * self.config.failure_timeout_ns
-    }
-
+    /// The time between two ticks.
     pub fn heartbeat_ns(&self) -> u64 {
         self.config.failure_timeout_ns / 5
     }
 
     pub fn is_alive(&self, site: SiteId) -> bool {
-        site == self.config.site || self.now_ns < self.alive_until_ns[usize::from(site.0)]
+        self.detector.is_alive(site, self.now_ns)
     }
 
     /// Has the next heartbeat sent at once, because it carries news.
@@ -76,6 +86,7 @@ impl Env {
         self.heartbeat_due = true;
     }
 
+    /// Returns whether `route` was news.
     pub fn learn(&mut self, route: Route) -> bool {
         self.routes.learn(&self.layout, route)
     }
@@ -89,9 +100,9 @@ impl Env {
             }
         );
         let outbox = if site == self.config.site {
-            &mut self.loopback
+            &mut self.output.loopback
         } else {
-            &mut self.outbox
+            &mut self.output.outbox
         };
         outbox.push(Peer::Site(site), log, message);
         self.relay(site, message);
@@ -104,7 +115,7 @@ impl Env {
     }
 
     pub fn reply(&mut self, client: ClientId, reply: &Reply<'_>) {
-        self.outbox.push(Peer::Client(client), false, reply);
+        self.output.outbox.push(Peer::Client(client), false, reply);
     }
 
     pub fn reply_written(&mut self, client: ClientId, shard: ShardId, txn: TxnId, answer: Answer) {
@@ -122,14 +133,24 @@ impl Env {
         self.reply(client, &reply);
     }
 
-    pub fn request(&mut self, request: Control) {
-        if !self.requested.contains(&request) {
-            self.requested.push(request);
-            self.requests.push_back(request);
+    pub fn reply_verdict(&mut self, client: ClientId, request: &Validate, verdict: Verdict) {
+        match verdict {
+            Verdict::Valid => self.stats.validations += 1,
+            Verdict::Refused { conflicts, .. } if conflicts.is_empty() => {
+                self.stats.refused_writes += 1;
+            }
+            Verdict::Refused { .. } => self.stats.refused_reads += 1,
+            Verdict::Early(_) | Verdict::Unavailable => {}
         }
+        let reply = Reply::Validated {
+            validator: request.validator,
+            attempt: request.txn.attempt,
+            verdict,
+        };
+        self.reply(client, &reply);
     }
 
     pub fn notify(&mut self, notice: Notice) {
-        self.notices.push_back(notice);
+        self.output.notices.push_back(notice);
     }
 }

@@ -1,0 +1,79 @@
+//! Counts of the protocol's rare branches.
+//!
+//! A random test says nothing about a branch that it never takes. The simulator adds these counts
+//! up over its runs, so that one which no seed reaches shows as a zero.
+
+macro_rules! branches {
+    ($($(#[$doc:meta])* $branch:ident = $name:literal,)*) => {
+        /// A path that only a fault leads to.
+        #[derive(Clone, Copy, Debug)]
+        pub(crate) enum Branch {
+            $($(#[$doc])* $branch,)*
+        }
+
+        const NAMES: &[&str] = &[$($name,)*];
+    };
+}
+
+branches! {
+    /// A backup dropped entries that conflict with its primary's.
+    LogTruncated = "log_truncated",
+    /// A rejection arrived after an acknowledgement of later entries.
+    LateRejection = "late_rejection",
+    /// A backup turned a snapshot down, since its log had reached the snapshot's base.
+    SnapshotDeclined = "snapshot_declined",
+    /// A transfer was replaced by another.
+    SnapshotRestarted = "snapshot_restarted",
+    /// A transfer was given up, since its backup had died or had no capacity.
+    SnapshotAbandoned = "snapshot_abandoned",
+    /// A rebuilding replica left an append unanswered, since its disk was behind.
+    RebuildThrottled = "rebuild_throttled",
+    /// The registry refused a claim.
+    ClaimLost = "claim_lost",
+    /// A candidate met a newer log that can lead.
+    CandidateYielded = "candidate_yielded",
+    /// A claim or an election took too long.
+    ElectionTimedOut = "election_timed_out",
+    /// A replica promised one candidate in two of its lives.
+    PromiseFromNewLife = "promise_from_new_life",
+    /// A replica voted with the position of a log that it had given up.
+    VoteWhileRebuilding = "vote_while_rebuilding",
+    /// A recovering replica learned the epoch without hearing from all the others.
+    RecoveredFromQuorum = "recovered_from_quorum",
+    /// News had to wait for the next tick's heartbeat.
+    HeartbeatWithheld = "heartbeat_withheld",
+    /// A message went by way of a third site.
+    MessageRelayed = "message_relayed",
+    /// A validator learned that another had the grant.
+    ValidatorSuperseded = "validator_superseded",
+    /// A grant request was ignored, since the holder was alive.
+    GrantKeptForHolder = "grant_kept_for_holder",
+    /// A home aborted an attempt because it was asked about it.
+    AbortedByInquiry = "aborted_by_inquiry",
+    /// A home was asked about a decision that it no longer had.
+    DecisionForgotten = "decision_forgotten",
+    /// A client read a key again, because a validator had forgotten it.
+    ReadProvenAgain = "read_proven_again",
+    /// A client took to the cluster's time.
+    TimeBorrowed = "time_borrowed",
+    /// A client found no site that had been running all along.
+    StartedAfresh = "started_afresh",
+    /// It then had a decide out, and asked for the outcome.
+    OutcomeInquired = "outcome_inquired",
+}
+
+/// How often one server or client has taken each rare branch.
+#[derive(Clone, Debug, Default)]
+pub struct Coverage([u64; NAMES.len()]);
+
+impl Coverage {
+    #[cold]
+    pub(crate) fn reach(&mut self, branch: Branch) {
+        self.0[branch as usize] += 1;
+    }
+
+    /// Every branch by name, with its count.
+    pub fn counts(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        NAMES.iter().copied().zip(self.0)
+    }
+}
