@@ -2,7 +2,7 @@
 
 use std::{io, net::SocketAddr};
 
-use crate::{BACKLOG_MAX_BYTES, Fabric, READ_MAX_BYTES, link::STALL_TICKS};
+use crate::{BACKLOG_MAX_BYTES, Fabric, READ_MAX_BYTES, limits::STALL_TICKS};
 
 /// A result whose error is by default [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;

@@ -39,16 +39,24 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod any_transport;
 mod counters;
+mod device_info;
 mod devices;
 mod error;
 mod event;
+mod fabric;
+mod fallback;
+mod fields;
 mod idler;
+mod limits;
 mod link;
+mod link_id;
 mod links;
 mod mapping;
 mod memory;
 mod options;
+mod random;
 mod reaper;
 mod region;
 mod setup;
@@ -60,32 +68,28 @@ mod tcp;
 mod transport;
 #[cfg_attr(not(feature = "verbs"), path = "verbs/absent.rs")]
 mod verbs;
+mod wire;
 
 pub use counters::Counters;
-pub use devices::{DeviceInfo, GidInfo, GidKind, LinkLayer, PortState, check, devices};
+pub use device_info::{DeviceInfo, GidInfo, GidKind, LinkLayer, PortState};
+pub use devices::{check, devices};
 pub use error::{ConnectError, Error, LinkError, ReadError, Result};
 pub use event::{Event, Lane};
+pub use fabric::Fabric;
 pub use idler::Idler;
+pub use limits::{
+    BACKLOG_MAX_BYTES, CLIENT_MESSAGE_MAX_BYTES, MESSAGE_MAX_BYTES, READ_MAX_BYTES,
+    REQUEST_MAX_BYTES,
+};
 pub use link::Link;
+pub use link_id::LinkId;
 pub use links::Links;
 pub use mapping::Mapping;
 pub use memory::HUGE_PAGE_BYTES;
-pub use options::{Fabric, Options, Role, Secret};
+pub use options::{Options, Role, Secret};
 pub use region::{Export, Region};
 pub use setup::{Listener, Request, Serving, ask, dial};
 pub use sleeper::Sleeper;
-pub use slots::LinkId;
-
-/// The longest message or answer.
-pub const MESSAGE_MAX_BYTES: usize = 64 << 20;
-/// The longest message that an acceptor takes from a [`Role::Client`]. The largest transaction fits.
-pub const CLIENT_MESSAGE_MAX_BYTES: usize = 17 << 20;
-/// The longest payload of [`dial`] or [`ask`].
-pub const REQUEST_MAX_BYTES: usize = 1 << 20;
-/// The longest [`Links::read`].
-pub const READ_MAX_BYTES: usize = 16 << 10;
-/// A link with more than this waiting to be sent is closed.
-pub const BACKLOG_MAX_BYTES: usize = 256 << 20;
 
 /// Makes property tests repeatable.
 #[cfg(test)]

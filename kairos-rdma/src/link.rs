@@ -7,19 +7,18 @@ use nix::sys::epoll::EpollFlags;
 use crate::{
     BACKLOG_MAX_BYTES, CLIENT_MESSAGE_MAX_BYTES, Counters, Event, Fabric, Lane, LinkError, LinkId,
     MESSAGE_MAX_BYTES, Mapping, READ_MAX_BYTES, ReadError, Role,
+    any_transport::{AnyTransport, dispatch},
+    limits::STALL_TICKS,
     mapping::fits,
     reaper,
     stream::{Inbox, Outbox},
-    transport::{AnyTransport, Queues, Read, Round, Source, Transport, dispatch},
+    transport::{Queues, Read, Round, Source, Transport},
 };
 
 /// Messages delivered from one stream in a round, so that a busy link starves no other.
 const MESSAGES_PER_ROUND: usize = 64;
 /// A client with more than this waiting for it is not listened to until it reads.
 const THROTTLE_BYTES: usize = 1 << 20;
-/// A client that leaves a transfer unfinished for this many ticks loses its link, and the buffers
-/// are freed. Counting ticks, not time, means that a pause of this process is not held against it.
-pub(crate) const STALL_TICKS: u32 = 60;
 const READS_QUEUED_MAX: usize = 1 << 20;
 
 /// An established connection. Put it in a [`Links`](crate::Links) to use it; drop it to close it.

@@ -81,7 +81,9 @@ impl Links {
     /// Closes a link, without an [`Event::Closed`]. What the fabric can take at once is still sent;
     /// any further backlog is dropped.
     pub fn remove(&mut self, id: LinkId) {
-        self.take(id).into_iter().for_each(reaper::dispose);
+        if let Some(link) = self.take(id) {
+            reaper::dispose(link.0);
+        }
     }
 
     /// Removes every link, and waits briefly for what was sent on verbs to arrive. A process that
@@ -92,7 +94,7 @@ impl Links {
         for link in links {
             match link.fabric() {
                 Fabric::Verbs => drop(link),
-                Fabric::Shm | Fabric::Tcp => reaper::dispose(link),
+                Fabric::Shm | Fabric::Tcp => reaper::dispose(link.0),
             }
         }
     }

@@ -6,9 +6,10 @@ use std::{
     thread,
 };
 
-use crate::Link;
+/// A closed link, which is good only for dropping.
+type Remains = Box<dyn Send>;
 
-static REAPER: LazyLock<mpsc::Sender<Link>> = LazyLock::new(|| {
+static REAPER: LazyLock<mpsc::Sender<Remains>> = LazyLock::new(|| {
     let (sender, links) = mpsc::channel();
     // Without the thread the channel is closed, and each sender frees its own link.
     let _ = thread::Builder::new()
@@ -21,6 +22,6 @@ pub(crate) fn start() {
     LazyLock::force(&REAPER);
 }
 
-pub(crate) fn dispose(link: Link) {
+pub(crate) fn dispose(link: Remains) {
     let _ = REAPER.send(link);
 }

@@ -12,8 +12,8 @@ use std::{
 use crate::{
     Error, Fabric, Options, Result,
     error::During,
+    fallback::report_fallback,
     memory::{Access, HUGE_PAGE_BYTES, Memory},
-    setup::report_fallback,
     verbs,
 };
 
@@ -26,13 +26,9 @@ pub struct Region(Export);
 
 /// A handle that keeps a [`Region`]'s memory alive, for [`Request::accept`](crate::Request::accept).
 #[derive(Clone)]
-pub struct Export(pub(crate) Arc<Exported>);
-
-pub(crate) struct Exported {
-    /// Before `memory`, so that it is dropped first.
-    pub registrations: verbs::Registrations,
-    pub memory: Memory,
-    pub file: OwnedFd,
+pub struct Export {
+    pub(crate) memory: Arc<verbs::Exported>,
+    pub(crate) file: Arc<OwnedFd>,
 }
 
 impl Region {
@@ -43,12 +39,10 @@ impl Region {
         }
         let (memory, file) = Memory::create(c"kairos-region", len, Access::Read)
             .during(&format!("reserve {len} bytes of shared memory"))?;
-        let registrations = verbs::Registrations::default();
-        Ok(Self(Export(Arc::new(Exported {
-            registrations,
-            memory,
-            file,
-        }))))
+        Ok(Self(Export {
+            memory: Arc::new(verbs::Exported::new(memory)),
+            file: Arc::new(file),
+        }))
     }
 
     /// A handle for offering this region to dialers.
@@ -62,7 +56,7 @@ impl Deref for Region {
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        let memory = &self.0.0.memory;
+        let memory = &self.0.memory;
         // SAFETY: the memory is mapped and initialised. Seals and read-only registration leave
         // `deref_mut` as the only way to change it.
         unsafe { slice::from_raw_parts(memory.at(0, 0), memory.len()) }
@@ -72,7 +66,7 @@ impl Deref for Region {
 impl DerefMut for Region {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        let memory = &self.0.0.memory;
+        let memory = &self.0.memory;
         // SAFETY: there is one `Region` for a mapping, and an `Export` never touches its bytes.
         unsafe { slice::from_raw_parts_mut(memory.at(0, 0), memory.len()) }
     }
@@ -85,11 +79,11 @@ impl Export {
     /// A failure is an error if `options` name verbs, and a warning under an automatic choice.
     pub fn register(&self, options: &Options, local: Option<IpAddr>) -> Result<()> {
         match options.fabric {
-            Some(Fabric::Verbs) => verbs::register(self, options, local),
+            Some(Fabric::Verbs) => verbs::register(&self.memory, options, local),
             Some(Fabric::Shm | Fabric::Tcp) => Ok(()),
             None => {
                 if verbs::is_likely(options, local)
-                    && let Err(error) = verbs::register(self, options, local)
+                    && let Err(error) = verbs::register(&self.memory, options, local)
                 {
                     report_fallback(&error.to_string());
                 }
@@ -100,7 +94,7 @@ impl Export {
 
     /// The region's length in bytes.
     pub fn size(&self) -> usize {
-        self.0.memory.len()
+        self.memory.len()
     }
 
     /// Turns the page of [`HUGE_PAGE_BYTES`] with this number into a huge page, keeping its
@@ -110,12 +104,12 @@ impl Export {
     /// and most distributions set it to `never`. This works regardless, from Linux 6.1. It copies
     /// the page, so call it off the polling thread.
     pub fn make_huge(&self, page: usize) -> bool {
-        page < self.size() / HUGE_PAGE_BYTES && self.0.memory.make_huge(page * HUGE_PAGE_BYTES)
+        page < self.size() / HUGE_PAGE_BYTES && self.memory.make_huge(page * HUGE_PAGE_BYTES)
     }
 }
 
 impl fmt::Debug for Export {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Export({} bytes)", self.0.memory.len())
+        write!(f, "Export({} bytes)", self.memory.len())
     }
 }

@@ -1,21 +1,6 @@
 //! Holds links under ids that go dead with them.
 
-use crate::{Link, link::Connection};
-
-/// Names a link in one [`Links`](crate::Links). A removed link's id never names a later one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct LinkId {
-    index: u32,
-    generation: u32,
-}
-
-impl LinkId {
-    /// A small number, unique among live links and reused afterwards, for indexing a `Vec`.
-    #[inline]
-    pub fn index(self) -> usize {
-        self.index as usize
-    }
-}
+use crate::{Link, LinkId, link::Connection};
 
 #[derive(Default)]
 struct Slot {

@@ -5,9 +5,8 @@ use std::{collections::VecDeque, os::fd::BorrowedFd};
 use nix::sys::epoll::EpollFlags;
 
 use crate::{
-    Counters, LinkError, READ_MAX_BYTES, shm,
+    Counters, LinkError, READ_MAX_BYTES,
     stream::{Inbox, Outbox},
-    tcp, verbs,
 };
 
 /// A one-sided read whose bounds have been checked.
@@ -106,21 +105,3 @@ pub(crate) trait Transport {
     /// The length of a region that can be read.
     fn region_size(&self, region: usize) -> Option<u64>;
 }
-
-/// Static dispatch over the three transports.
-pub(crate) enum AnyTransport {
-    Shm(shm::Channel),
-    Verbs(Box<verbs::Channel>),
-    Tcp(tcp::Channel),
-}
-
-macro_rules! dispatch {
-    ($any:expr, $transport:ident => $call:expr) => {
-        match $any {
-            AnyTransport::Shm($transport) => $call,
-            AnyTransport::Verbs($transport) => $call,
-            AnyTransport::Tcp($transport) => $call,
-        }
-    };
-}
-pub(crate) use dispatch;

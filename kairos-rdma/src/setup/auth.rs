@@ -6,12 +6,12 @@
 use hmac::{Hmac, Mac};
 use sha2::Sha256;
 
-use super::{
+use crate::{
+    ConnectError, Options, Role, Secret,
     fields::Fields,
-    random,
+    random::random,
     wire::{Tag, Wire},
 };
-use crate::{ConnectError, Options, Role, Secret};
 
 /// The first ten bytes in each direction, these and the version, must never change their layout.
 const MAGIC: [u8; 8] = *b"KAIROS\r\n";

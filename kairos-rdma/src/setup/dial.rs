@@ -2,15 +2,15 @@
 
 use std::net::SocketAddr;
 
-use super::{
-    auth,
-    fields::{Fields, fabric_code},
-    report_fallback,
-    wire::{Attempt, Setback, Tag, Wire, is_permanent},
-};
+use super::auth;
 use crate::{
-    ConnectError, Fabric, Link, MESSAGE_MAX_BYTES, Options, REQUEST_MAX_BYTES, Role, check, shm,
-    tcp, transport::AnyTransport, verbs,
+    ConnectError, Fabric, Link, MESSAGE_MAX_BYTES, Options, REQUEST_MAX_BYTES, Role,
+    any_transport::AnyTransport,
+    check,
+    fallback::report_fallback,
+    fields::{Fields, fabric_code},
+    shm, tcp, verbs,
+    wire::{Attempt, Setback, Tag, Wire, is_permanent},
 };
 
 /// Connects to a [`Listener`](crate::Listener), and returns the link.

@@ -24,8 +24,8 @@ use nix::{
     },
 };
 
-use super::{Request, wire::Wire};
-use crate::{ConnectError, Error, Options, Result, error::During};
+use super::request::Request;
+use crate::{ConnectError, Error, Options, Result, error::During, wire::Wire};
 
 const SETUPS_MAX: usize = 256;
 /// The time that a set-up is sure of, before and after its request has arrived.

@@ -2,15 +2,16 @@
 
 use std::sync::Arc;
 
-use super::{
-    REGIONS_MAX, auth,
-    fields::fabric_code,
-    report_fallback,
-    wire::{Attempt, Setback, Tag, Wire, is_permanent},
-};
+use super::auth;
 use crate::{
     ConnectError, Error, Export, Fabric, Link, MESSAGE_MAX_BYTES, Options, REQUEST_MAX_BYTES,
-    Result, Role, shm, tcp, transport::AnyTransport, verbs,
+    Result, Role,
+    any_transport::AnyTransport,
+    fallback::report_fallback,
+    fields::fabric_code,
+    limits::REGIONS_MAX,
+    shm, tcp, verbs,
+    wire::{Attempt, Setback, Tag, Wire, is_permanent},
 };
 
 /// An authenticated [`dial`](crate::dial) or [`ask`](crate::ask) that waits for its reply.
@@ -149,7 +150,7 @@ impl Request {
                 wire,
                 &self.options,
                 self.role,
-                regions,
+                regions.iter().map(|region| region.memory.clone()).collect(),
             )?)),
             Fabric::Tcp => {
                 let socket = wire.lasting_socket()?;

@@ -22,14 +22,16 @@ use nix::{
 };
 
 use super::{
-    Channel,
+    channel::Channel,
     ring::{End, HEADER_BYTES, Rings},
 };
 use crate::{
     Error, Export, Fabric, Mapping, Result, Role,
     error::During,
+    limits::REGIONS_MAX,
     memory::{Access, Memory},
-    setup::{Attempt, REGIONS_MAX, Wire, random},
+    random::random,
+    wire::{Attempt, Wire},
 };
 
 /// Connections looked at in search of the dialer's.
@@ -65,7 +67,7 @@ pub(crate) fn accept(wire: &mut Wire, role: Role, regions: &[Export]) -> Attempt
     wire.step(&(regions.len() as u32).to_le_bytes())?;
     let files = [file.as_fd()]
         .into_iter()
-        .chain(regions.iter().map(|region| region.0.file.as_fd()));
+        .chain(regions.iter().map(|region| region.file.as_fd()));
     for file in files {
         socket
             .set_write_timeout(Some(wire.time_left()?))
@@ -120,12 +122,7 @@ fn channel(
         .during("configure a Unix socket")?;
     let rings = Rings::new(memory, end)
         .ok_or_else(|| Error::Invalid("the shared rings have an impossible size".into()))?;
-    Ok(Channel {
-        rings,
-        socket,
-        hung_up: false,
-        mappings,
-    })
+    Ok(Channel::new(rings, socket, mappings))
 }
 
 fn call(id: Token, token: Token) -> Result<UnixStream> {

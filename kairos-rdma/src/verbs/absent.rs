@@ -1,13 +1,14 @@
 //! Stands in for the verbs fabric in a build without it.
 
-use std::{net::IpAddr, os::fd::BorrowedFd};
+use std::{net::IpAddr, ops::Deref, os::fd::BorrowedFd, sync::Arc};
 
 use nix::sys::epoll::EpollFlags;
 
 use crate::{
-    DeviceInfo, Error, Export, LinkError, Options, Result, Role,
-    setup::{Attempt, Wire},
+    DeviceInfo, Error, LinkError, Options, Result, Role,
+    memory::Memory,
     transport::{Queues, Round, Source, Transport},
+    wire::{Attempt, Wire},
 };
 
 fn absent<T>() -> Result<T> {
@@ -33,8 +34,7 @@ pub(crate) fn is_likely(_: &Options, _: Option<IpAddr>) -> bool {
     false
 }
 
-pub(crate) fn register(export: &Export, _: &Options, _: Option<IpAddr>) -> Result<()> {
-    let Registrations {} = export.0.registrations;
+pub(crate) fn register(_: &Exported, _: &Options, _: Option<IpAddr>) -> Result<()> {
     absent()
 }
 
@@ -42,12 +42,31 @@ pub(crate) fn dial(_: &mut Wire, _: &Options, _: Role) -> Attempt<Channel> {
     Ok(absent()?)
 }
 
-pub(crate) fn accept(_: &mut Wire, _: &Options, _: Role, _: &[Export]) -> Attempt<Channel> {
+pub(crate) fn accept(
+    _: &mut Wire,
+    _: &Options,
+    _: Role,
+    _: Vec<Arc<Exported>>,
+) -> Attempt<Channel> {
     Ok(absent()?)
 }
 
-#[derive(Default)]
-pub(crate) struct Registrations {}
+pub(crate) struct Exported(Memory);
+
+impl Exported {
+    pub fn new(memory: Memory) -> Self {
+        Self(memory)
+    }
+}
+
+impl Deref for Exported {
+    type Target = Memory;
+
+    #[inline]
+    fn deref(&self) -> &Memory {
+        &self.0
+    }
+}
 
 pub(crate) enum Channel {}
 

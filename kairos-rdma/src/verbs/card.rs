@@ -3,10 +3,7 @@
 use std::{fmt, net::Ipv6Addr};
 
 use super::credits::LOG_RING_BYTES;
-use crate::{
-    LinkLayer,
-    setup::{Fields, REGIONS_MAX},
-};
+use crate::{LinkLayer, fields::Fields, limits::REGIONS_MAX};
 
 /// Queue pair and packet numbers have 24 bits.
 pub(super) const NUMBER_MASK: u32 = (1 << 24) - 1;

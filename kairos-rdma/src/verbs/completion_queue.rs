@@ -11,7 +11,11 @@ use std::{
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use rdma_mummy_sys as sys;
 
-use super::{created, device::Context, memory_region::pinning_error, status};
+use super::{
+    context::Context,
+    errno::{created, status},
+    memory_region::pinning_error,
+};
 use crate::{Result, error::During};
 
 const BATCH: usize = 32;

@@ -1,26 +1,22 @@
 //! Memory that is pinned and registered with a device.
 
-use std::{
-    fs, io,
-    ptr::NonNull,
-    sync::{Arc, Mutex, PoisonError},
-};
+use std::{fs, io, ptr::NonNull, sync::Arc};
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 use rdma_mummy_sys::{self as sys, ibv_access_flags as Flags};
 
-use super::{card::Window, created, protection_domain::ProtectionDomain};
+use super::{card::Window, errno::created, protection_domain::ProtectionDomain};
 use crate::{
-    Error, Export, Result,
+    Error, Result,
     error::During,
     memory::{Access, Memory},
 };
 
-struct MemoryRegion {
+pub(super) struct MemoryRegion {
     raw: NonNull<sys::ibv_mr>,
     lkey: u32,
-    window: Window,
-    domain: Arc<ProtectionDomain>,
+    pub window: Window,
+    pub domain: Arc<ProtectionDomain>,
 }
 
 // SAFETY: libibverbs is thread-safe.
@@ -28,7 +24,7 @@ unsafe impl Send for MemoryRegion {}
 
 impl MemoryRegion {
     /// The caller drops the result before `memory`.
-    fn new(domain: &Arc<ProtectionDomain>, memory: &Memory, access: Flags) -> Result<Self> {
+    pub fn new(domain: &Arc<ProtectionDomain>, memory: &Memory, access: Flags) -> Result<Self> {
         let (start, len) = (memory.at(0, memory.len()), memory.len());
         // SAFETY: the range is mapped. The kernel holds on to its pages, so the device can never
         // reach whatever is mapped there later.
@@ -132,29 +128,5 @@ impl Buffer {
             length: len as u32,
             lkey: self.region.lkey,
         }
-    }
-}
-
-/// A [`Region`](crate::Region)'s read-only registrations for clients, one for each device.
-#[derive(Default)]
-pub(crate) struct Registrations(Mutex<Vec<MemoryRegion>>);
-
-impl Registrations {
-    /// Registers the region in a domain that many links share, unless that has been done. The
-    /// window is valid for as long as the [`Export`] lives.
-    pub(super) fn share(export: &Export, domain: &Arc<ProtectionDomain>) -> Result<Window> {
-        let regions = &export.0.registrations.0;
-        let mut regions = regions.lock().unwrap_or_else(PoisonError::into_inner);
-        regions.retain(|region| !region.domain.context.has_failed());
-        if let Some(region) = regions
-            .iter()
-            .find(|region| Arc::ptr_eq(&region.domain, domain))
-        {
-            return Ok(region.window);
-        }
-        let region = MemoryRegion::new(domain, &export.0.memory, Flags::IBV_ACCESS_REMOTE_READ)?;
-        let window = region.window;
-        regions.push(region);
-        Ok(window)
     }
 }

@@ -9,8 +9,11 @@
 mod card;
 mod channel;
 mod completion_queue;
+mod context;
 mod credits;
 mod device;
+mod errno;
+mod exported;
 mod memory_region;
 mod protection_domain;
 mod queue_pair;
@@ -18,16 +21,17 @@ mod route;
 mod send_queue;
 mod setup;
 
-use std::{io, net::IpAddr, ptr::NonNull};
+use std::net::IpAddr;
 
 use self::route::Route;
 pub(crate) use self::{
     channel::Channel,
-    device::{has_device, ports},
-    memory_region::Registrations,
+    context::has_device,
+    device::ports,
+    exported::Exported,
     setup::{accept, dial},
 };
-use crate::{Export, Options, Result};
+use crate::{Options, Result, memory::HUGE_PAGE_BYTES};
 
 pub(crate) fn check(options: &Options) -> Result<()> {
     Route::choose(&ports()?, options, None).map(drop)
@@ -39,30 +43,15 @@ pub(crate) fn is_likely(options: &Options, local: Option<IpAddr>) -> bool {
     route.is_ok_and(|route| local.is_some_and(|local| route.serves(local)))
 }
 
-pub(crate) fn register(export: &Export, options: &Options, local: Option<IpAddr>) -> Result<()> {
+pub(crate) fn register(memory: &Exported, options: &Options, local: Option<IpAddr>) -> Result<()> {
     let route = Route::choose(&ports()?, options, local)?;
     let device = device::Device::open(&route.device)?;
     // The kernel cannot move a pinned page into a huge one, so this is the last chance. It commits
     // the memory, which is free only if pinning is about to do the same.
-    if memory_region::may_pin(export.size()) {
-        (0..)
-            .take_while(|&page| export.make_huge(page))
+    if memory_region::may_pin(memory.len()) {
+        (0..memory.len() / HUGE_PAGE_BYTES)
+            .take_while(|&page| memory.make_huge(page * HUGE_PAGE_BYTES))
             .for_each(drop);
     }
-    Registrations::share(export, &device.client_domain).map(drop)
-}
-
-/// The result of a verb that returns null and sets `errno`.
-fn created<T>(pointer: *mut T) -> io::Result<NonNull<T>> {
-    NonNull::new(pointer).ok_or_else(io::Error::last_os_error)
-}
-
-/// The result of a verb that returns an error number. Some providers return -1 and set `errno`.
-#[inline]
-fn status(code: libc::c_int) -> io::Result<()> {
-    match code {
-        0 => Ok(()),
-        -1 => Err(io::Error::last_os_error()),
-        _ => Err(io::Error::from_raw_os_error(code.abs())),
-    }
+    memory.share(&device.client_domain).map(drop)
 }

@@ -4,7 +4,7 @@ use std::{ptr::NonNull, sync::Arc};
 
 use rdma_mummy_sys as sys;
 
-use super::{created, device::Context};
+use super::{context::Context, errno::created};
 use crate::{Result, error::During};
 
 pub(super) struct ProtectionDomain {

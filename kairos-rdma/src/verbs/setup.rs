@@ -6,11 +6,11 @@
 use std::{sync::Arc, time::Instant};
 
 use super::{
-    Channel, Registrations,
     card::{Card, NUMBER_MASK, Window},
-    channel::Log,
+    channel::{Channel, Log},
     credits::LOG_RING_BYTES,
     device::{Device, ports},
+    exported::Exported,
     memory_region::Buffer,
     protection_domain::ProtectionDomain,
     queue_pair::{Grants, QueuePair, SLOT_BYTES, SLOTS_BYTES},
@@ -18,8 +18,9 @@ use super::{
     send_queue::SendQueue,
 };
 use crate::{
-    Error, Export, Fabric, Options, Result, Role,
-    setup::{Attempt, Wire, random},
+    Error, Fabric, Options, Result, Role,
+    random::random,
+    wire::{Attempt, Wire},
 };
 
 const CLIENT_OUTGOING_BYTES: usize = 64 << 10;
@@ -49,21 +50,21 @@ pub(crate) fn accept(
     wire: &mut Wire,
     options: &Options,
     role: Role,
-    regions: &[Export],
+    regions: Vec<Arc<Exported>>,
 ) -> Attempt<Channel> {
     let end = End::new(wire, options, role, true)?;
     wire.offer(Fabric::Verbs)?;
     wire.step(&end.card.encode())?;
     let theirs = await_card(wire, role)?;
 
-    let share = |region| Registrations::share(region, &end.pair.domain);
+    let share = |region: &Arc<Exported>| region.share(&end.pair.domain);
     let windows = regions.iter().map(share).collect::<Result<Vec<_>>>()?;
     let mut channel = end.connect(wire, &theirs)?.prove(wire)?;
     wire.step(&Window::encode_all(windows))?;
     wire.await_step()?;
     // The dialer's probes are no part of the link's traffic.
     channel.await_completions(Instant::now());
-    Ok(channel.open(Vec::new(), regions.to_vec()))
+    Ok(channel.open(Vec::new(), regions))
 }
 
 pub(crate) fn dial(wire: &mut Wire, options: &Options, role: Role) -> Attempt<Channel> {

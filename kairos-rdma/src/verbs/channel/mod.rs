@@ -8,6 +8,7 @@ use std::{
     io,
     net::TcpStream,
     os::fd::{AsFd, AsRawFd, BorrowedFd},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -23,12 +24,13 @@ use nix::{
 use super::{
     card::Window,
     credits::{Credits, Kind, LOG_RING_BYTES},
+    exported::Exported,
     memory_region::Buffer,
     queue_pair::{Completion, Operation, QueuePair, explain},
     send_queue::SendQueue,
 };
 use crate::{
-    Counters, Export, LinkError,
+    Counters, LinkError,
     memory::Memory,
     stream::Inbox,
     transport::{Queues, Round, Source, Transport},
@@ -68,7 +70,7 @@ pub(crate) struct Channel {
     /// The acceptor's regions, at the dialer.
     windows: Vec<Window>,
     /// The same at the acceptor, kept readable for as long as the link lives.
-    exports: Vec<Export>,
+    exports: Vec<Arc<Exported>>,
     socket: TcpStream,
     phase: Phase,
     ticks_since_signal: u32,
@@ -107,7 +109,7 @@ impl Channel {
         }
     }
 
-    pub(super) fn open(mut self, windows: Vec<Window>, exports: Vec<Export>) -> Self {
+    pub(super) fn open(mut self, windows: Vec<Window>, exports: Vec<Arc<Exported>>) -> Self {
         (self.windows, self.exports, self.phase) = (windows, exports, Phase::Open);
         self
     }

@@ -6,7 +6,7 @@ mod switch;
 use std::{sync::mpsc, thread};
 
 use super::*;
-use crate::{Fabric, Listener, Options, Region, Role, dial, transport::AnyTransport};
+use crate::{Fabric, Listener, Options, Region, Role, any_transport::AnyTransport, dial};
 
 const PATIENCE: Duration = Duration::from_secs(90);
 const FORGED_BYTES: usize = 64;

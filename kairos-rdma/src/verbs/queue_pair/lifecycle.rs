@@ -12,19 +12,18 @@ use rdma_mummy_sys::{
     self as sys, ibv_access_flags as Access, ibv_qp_attr_mask as Mask, ibv_qp_state as State,
 };
 
-use super::{QueuePair, SLOTS_BYTES};
+use super::{Grants, QueuePair, SLOTS_BYTES};
 use crate::{
     LinkLayer, Result,
     error::During,
     verbs::{
         card::Card,
         completion_queue::CompletionQueue,
-        created,
         credits::RECEIVES,
+        errno::{created, status},
         memory_region::{Buffer, pinning_error},
         protection_domain::ProtectionDomain,
         route::Route,
-        status,
     },
 };
 
@@ -41,13 +40,6 @@ const RNR_RETRIES: u8 = 6;
 const RNR_TIMER: u8 = 12;
 const HOP_LIMIT: u8 = 64;
 const DRAIN_MAX: Duration = Duration::from_millis(100);
-
-/// What the other end may do to memory in this end's protection domain.
-#[derive(Clone, Copy)]
-pub(in crate::verbs) struct Grants {
-    pub read: bool,
-    pub write: bool,
-}
 
 impl QueuePair {
     /// Makes a queue pair with every receive posted, and `spare_bytes` of buffer after the slots.

@@ -14,10 +14,9 @@ use rdma_mummy_sys::{
     self as sys, ibv_send_flags as SendFlags, ibv_wc_status as Status, ibv_wr_opcode as Opcode,
 };
 
-pub(super) use self::lifecycle::Grants;
 use super::{
-    completion_queue::CompletionQueue, credits::RECEIVES, memory_region::Buffer,
-    protection_domain::ProtectionDomain, status,
+    completion_queue::CompletionQueue, credits::RECEIVES, errno::status, memory_region::Buffer,
+    protection_domain::ProtectionDomain,
 };
 
 /// The size of a receive, and so of the longest SEND. It is also the largest MTU.
@@ -26,6 +25,13 @@ pub(super) const SLOT_BYTES: usize = 4096;
 pub(super) const SLOTS_BYTES: usize = RECEIVES * SLOT_BYTES;
 /// Marks the ids of receives, since a failed completion has no valid opcode.
 const RECEIVE: u64 = 1 << 63;
+
+/// What the other end may do to memory in this end's protection domain.
+#[derive(Clone, Copy)]
+pub(super) struct Grants {
+    pub read: bool,
+    pub write: bool,
+}
 
 #[derive(Clone, Copy)]
 pub(super) enum Operation {

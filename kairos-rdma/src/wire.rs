@@ -9,11 +9,14 @@ use std::{
 
 use nix::sys::socket::{setsockopt, sockopt};
 
-use super::fields::{Fields, fabric_code};
-use crate::{ConnectError, Error, Fabric, Result, error::During};
+use crate::{
+    ConnectError, Error, Fabric, Result,
+    error::During,
+    fields::{Fields, fabric_code},
+};
 
 /// The limit for every frame that does not carry the caller's payload.
-pub(super) const CONTROL_MAX_BYTES: usize = 128 << 10;
+pub(crate) const CONTROL_MAX_BYTES: usize = 128 << 10;
 const READ_STEP_BYTES: usize = 64 << 10;
 /// A host that vanishes sends no reset. The kernel probes an idle socket, and gives up on one that
 /// has taken nothing for `SILENCE_MAX_MS`.
@@ -23,7 +26,7 @@ const SILENCE_MAX_MS: u32 = 20_000;
 const TIMEOUT_MAX: Duration = Duration::from_secs(365 * 86_400);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Tag {
+pub(crate) enum Tag {
     Challenge = 1,
     Proof,
     Denial,
@@ -61,7 +64,7 @@ impl From<ConnectError> for Setback {
     }
 }
 
-pub(super) fn is_permanent(error: &Error) -> bool {
+pub(crate) fn is_permanent(error: &Error) -> bool {
     matches!(error, Error::Unavailable(_) | Error::Invalid(_))
 }
 
@@ -74,7 +77,7 @@ pub(crate) struct Wire {
 }
 
 impl Wire {
-    pub(super) fn connect(addr: SocketAddr, timeout: Duration) -> Result<Self, ConnectError> {
+    pub fn connect(addr: SocketAddr, timeout: Duration) -> Result<Self, ConnectError> {
         let start = Instant::now();
         let unreachable = |cause| ConnectError::Unreachable { addr, cause };
         let socket =
@@ -86,7 +89,7 @@ impl Wire {
         Self::new(Arc::new(socket), addr, start, timeout)
     }
 
-    pub(super) fn new(
+    pub fn new(
         socket: Arc<TcpStream>,
         addr: SocketAddr,
         start: Instant,
@@ -106,7 +109,7 @@ impl Wire {
     }
 
     /// Starts the timeout again, so that a slow handler does not use up the dialer's share.
-    pub(super) fn restart_deadline(&mut self) {
+    pub fn restart_deadline(&mut self) {
         self.deadline = Instant::now() + self.timeout;
     }
 
@@ -136,7 +139,7 @@ impl Wire {
     }
 
     /// Ends the set-up. A [`Self::lasting_socket`] no longer blocks after this.
-    pub(super) fn finish(self) -> Result<(), ConnectError> {
+    pub fn finish(self) -> Result<(), ConnectError> {
         self.socket
             .set_nonblocking(true)
             .map_err(|cause| self.broken(cause))
@@ -149,7 +152,7 @@ impl Wire {
         }
     }
 
-    pub(super) fn violation(&self, reason: impl Into<String>) -> ConnectError {
+    pub fn violation(&self, reason: impl Into<String>) -> ConnectError {
         ConnectError::Protocol {
             addr: self.addr,
             reason: reason.into(),
@@ -179,21 +182,21 @@ impl Wire {
         Ok(())
     }
 
-    pub(super) fn write(&mut self, bytes: &[u8]) -> Result<(), ConnectError> {
+    pub fn write(&mut self, bytes: &[u8]) -> Result<(), ConnectError> {
         self.transfer(bytes.len(), |mut socket, done, left| {
             socket.set_write_timeout(Some(left))?;
             socket.write(&bytes[done..])
         })
     }
 
-    pub(super) fn read(&mut self, bytes: &mut [u8]) -> Result<(), ConnectError> {
+    pub fn read(&mut self, bytes: &mut [u8]) -> Result<(), ConnectError> {
         self.transfer(bytes.len(), |mut socket, done, left| {
             socket.set_read_timeout(Some(left))?;
             socket.read(&mut bytes[done..])
         })
     }
 
-    pub(super) fn send(&mut self, tag: Tag, parts: &[&[u8]]) -> Result<(), ConnectError> {
+    pub fn send(&mut self, tag: Tag, parts: &[&[u8]]) -> Result<(), ConnectError> {
         let len: usize = parts.iter().map(|part| part.len()).sum();
         let mut frame = Vec::with_capacity(5 + len);
         frame.push(tag as u8);
@@ -203,7 +206,7 @@ impl Wire {
     }
 
     /// Reads exactly one frame: what follows the last one belongs to the link.
-    pub(super) fn receive(
+    pub fn receive(
         &mut self,
         expected: &[Tag],
         max: usize,
@@ -246,7 +249,7 @@ impl Wire {
         self.send(Tag::Step, &[body])
     }
 
-    pub(super) fn decline(&mut self, error: &Error) -> Result<(), ConnectError> {
+    pub fn decline(&mut self, error: &Error) -> Result<(), ConnectError> {
         self.send(
             Tag::Decline,
             &[&[is_permanent(error).into()], error.to_string().as_bytes()],

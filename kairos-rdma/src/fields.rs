@@ -47,7 +47,7 @@ impl<'a> Fields<'a> {
     }
 }
 
-pub(super) fn fabric_code(fabric: Option<Fabric>) -> u8 {
+pub(crate) fn fabric_code(fabric: Option<Fabric>) -> u8 {
     match fabric {
         None => 0,
         Some(Fabric::Verbs) => 1,

@@ -1,0 +1,166 @@
+//! The data path of a shared-memory link.
+
+use std::{
+    io::{self, Read},
+    net::Shutdown,
+    os::{
+        fd::{AsFd, AsRawFd, BorrowedFd},
+        unix::net::UnixStream,
+    },
+};
+
+use nix::sys::{
+    epoll::EpollFlags,
+    socket::{MsgFlags, send},
+};
+
+use super::ring::{Rings, WANTS_BYTES, WANTS_SPACE};
+use crate::{
+    LinkError, Mapping,
+    stream::{HEADER_BYTES, header},
+    transport::{Queues, Round, Source, Transport},
+};
+
+const RECEIVE_MAX_BYTES: usize = 256 << 10;
+const READS_PER_ROUND: usize = 128;
+
+pub(crate) struct Channel {
+    rings: Rings,
+    socket: UnixStream,
+    hung_up: bool,
+    pub mappings: Vec<Mapping>,
+}
+
+impl Channel {
+    /// `socket` must not block.
+    pub(super) fn new(rings: Rings, socket: UnixStream, mappings: Vec<Mapping>) -> Self {
+        Self {
+            rings,
+            socket,
+            hung_up: false,
+            mappings,
+        }
+    }
+
+    /// Frames a message straight into the ring, if all of it fits. The outbox must be empty.
+    #[inline]
+    pub fn try_write(&mut self, message: &[u8]) -> bool {
+        let len = HEADER_BYTES + message.len();
+        let fits = self.rings.space(len).is_ok_and(|space| space >= len);
+        if fits {
+            self.rings.write(&header(message));
+            self.rings.write(message);
+        }
+        fits
+    }
+
+    #[inline]
+    fn announce(&self, progress: u64) {
+        if self.rings.take_wish(progress) {
+            // A full socket already holds a wake-up, and a broken one is noticed by epoll.
+            let _ = send(
+                self.socket.as_raw_fd(),
+                &[0],
+                MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL,
+            );
+        }
+    }
+}
+
+impl Transport for Channel {
+    fn watched(&self, source: Source) -> Option<(BorrowedFd<'_>, EpollFlags)> {
+        (source == Source::Socket).then(|| (self.socket.as_fd(), EpollFlags::EPOLLIN))
+    }
+
+    fn notice(&mut self, _: Source, _: EpollFlags) {
+        self.hung_up |= match self.socket.read(&mut [0; 256]) {
+            Ok(len) => len == 0,
+            Err(error) => error.kind() != io::ErrorKind::WouldBlock,
+        };
+    }
+
+    #[inline]
+    fn is_hung_up(&self) -> bool {
+        self.hung_up
+    }
+
+    #[inline]
+    fn receive(
+        &mut self,
+        queues: &mut Queues,
+        round: &mut Round,
+        mut on_read: impl FnMut(u64, &[u8]),
+    ) -> Result<(), LinkError> {
+        if !queues.reads.is_empty() {
+            for read in queues
+                .reads
+                .drain(..queues.reads.len().min(READS_PER_ROUND))
+            {
+                let bytes = &mut round.scratch[..read.len];
+                let copied = self.mappings[read.region].copy_to(read.offset, bytes);
+                assert!(copied, "a read's bounds are checked when it is queued");
+                round.counters.completions += 1;
+                on_read(read.token, bytes);
+            }
+        }
+        if queues.has_message() {
+            return Ok(());
+        }
+        match self.rings.available()? {
+            0 if self.hung_up => return Err(LinkError::PeerClosed),
+            0 => {}
+            len => {
+                self.rings
+                    .consume(len.min(RECEIVE_MAX_BYTES), &mut queues.inboxes[0]);
+                self.announce(WANTS_SPACE);
+                round.counters.completions += 1;
+                round.active = true;
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn transmit(&mut self, queues: &mut Queues, round: &mut Round) -> Result<(), LinkError> {
+        let outbox = &mut queues.outboxes[0];
+        if !outbox.is_empty() {
+            let len = self.rings.space(outbox.len())?.min(outbox.len());
+            self.rings.write(&outbox.waiting()[..len]);
+            outbox.advance(len);
+        }
+        if self.rings.unpublished() > 0 {
+            round.counters.doorbells += 1;
+            round.counters.bytes_sent += self.rings.unpublished();
+            round.active = true;
+            self.rings.publish();
+            self.announce(WANTS_BYTES);
+        }
+        Ok(())
+    }
+
+    fn arm(&mut self, queues: &Queues) -> bool {
+        let bytes = if queues.has_message() { 0 } else { WANTS_BYTES };
+        let space = if queues.backlog() == 0 {
+            0
+        } else {
+            WANTS_SPACE
+        };
+        self.rings.wish(bytes | space);
+        queues.reads.is_empty()
+            && (bytes == 0 || self.rings.available() == Ok(0))
+            && (space == 0 || self.rings.space(1) == Ok(0))
+    }
+
+    fn disarm(&mut self) {
+        self.rings.withdraw_wish();
+    }
+
+    fn hang_up(&mut self) {
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+
+    #[inline]
+    fn region_size(&self, region: usize) -> Option<u64> {
+        self.mappings.get(region).map(Mapping::size)
+    }
+}

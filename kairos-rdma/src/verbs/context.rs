@@ -1,0 +1,237 @@
+//! A device context: finding and opening a device, its ports, and its asynchronous events.
+
+use std::{
+    ffi::CStr,
+    io,
+    mem::{self, MaybeUninit},
+    net::Ipv6Addr,
+    ptr::NonNull,
+    slice,
+    sync::atomic::{AtomicBool, Ordering},
+};
+
+use nix::net::if_::if_indextoname;
+use rdma_mummy_sys as sys;
+
+use super::errno::{created, status};
+use crate::{DeviceInfo, Error, GidInfo, GidKind, LinkLayer, PortState, Result, error::During};
+
+/// `IBV_QPF_GRH_REQUIRED`, which the bindings lack.
+const GRH_REQUIRED: u8 = 1;
+
+pub(super) struct Context {
+    raw: NonNull<sys::ibv_context>,
+    pub name: String,
+    /// The READs that a queue pair can have in flight, as the reader and as the one that is read.
+    pub reads_max: u8,
+    ports: u8,
+    has_failed: AtomicBool,
+}
+
+// SAFETY: libibverbs is thread-safe.
+unsafe impl Send for Context {}
+// SAFETY: as above.
+unsafe impl Sync for Context {}
+
+struct List {
+    raw: NonNull<*mut sys::ibv_device>,
+    len: usize,
+}
+
+pub(super) fn device_names() -> Result<Vec<String>> {
+    Ok(List::new()?.devices().map(|(name, _)| name).collect())
+}
+
+/// Whether the host has a device, usable or not.
+pub(crate) fn has_device() -> bool {
+    List::new().is_ok_and(|list| list.len > 0)
+}
+
+impl List {
+    fn new() -> Result<Self> {
+        let mut len = 0;
+        // SAFETY: `len` outlives the call.
+        let raw = created(unsafe { sys::ibv_get_device_list(&mut len) }).map_err(|cause| {
+            Error::Unavailable(match cause.raw_os_error() {
+                Some(libc::EOPNOTSUPP) => {
+                    "no RDMA device can be used: libibverbs is not installed; \
+                     install libibverbs1 and ibverbs-providers, or use shm or tcp"
+                        .into()
+                }
+                Some(libc::ENOSYS) => "there is no RDMA device: the kernel has no RDMA support \
+                     loaded; load the NIC's driver, run scripts/softroce.sh, or use shm or tcp"
+                    .into(),
+                _ => format!("cannot list the RDMA devices: {cause}"),
+            })
+        })?;
+        let len = len as usize;
+        Ok(Self { raw, len })
+    }
+
+    fn devices(&self) -> impl Iterator<Item = (String, *mut sys::ibv_device)> {
+        // SAFETY: the list has `len` entries until it is freed.
+        let devices = unsafe { slice::from_raw_parts(self.raw.as_ptr(), self.len) };
+        devices.iter().map(|&device| {
+            // SAFETY: a listed device has a terminated name.
+            let name = unsafe { CStr::from_ptr(sys::ibv_get_device_name(device)) };
+            (name.to_string_lossy().into_owned(), device)
+        })
+    }
+}
+
+impl Drop for List {
+    fn drop(&mut self) {
+        // SAFETY: this value owns the list. Devices that were opened outlive it.
+        unsafe { sys::ibv_free_device_list(self.raw.as_ptr()) };
+    }
+}
+
+impl Context {
+    pub fn open(name: &str) -> Result<Self> {
+        let list = List::new()?;
+        let (_, device) = list
+            .devices()
+            .find(|(listed, _)| listed == name)
+            .ok_or_else(|| Error::Down(format!("RDMA device {name} has gone")))?;
+        // SAFETY: the list, and so the device, is alive.
+        let raw = created(unsafe { sys::ibv_open_device(device) })
+            .during(&format!("open RDMA device {name} in /dev/infiniband"))?;
+        let mut context = Self {
+            raw,
+            name: name.into(),
+            reads_max: 0,
+            ports: 0,
+            has_failed: AtomicBool::new(false),
+        };
+        // SAFETY: all zeros is a valid value of this C struct.
+        let mut limits: sys::ibv_device_attr = unsafe { mem::zeroed() };
+        // SAFETY: the context is open.
+        status(unsafe { sys::ibv_query_device(context.raw(), &mut limits) })
+            .during(&format!("query RDMA device {name}"))?;
+        let reads_max = limits.max_qp_rd_atom.min(limits.max_qp_init_rd_atom);
+        context.reads_max = reads_max.clamp(1, 16) as u8;
+        context.ports = limits.phys_port_cnt;
+        Ok(context)
+    }
+
+    pub fn raw(&self) -> *mut sys::ibv_context {
+        self.raw.as_ptr()
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.has_failed.load(Ordering::Relaxed)
+    }
+
+    /// Asks afresh each time, since GIDs move when a link flaps or an address changes.
+    pub fn ports(&self) -> Result<Vec<DeviceInfo>> {
+        (1..=self.ports).map(|port| self.port(port)).collect()
+    }
+
+    fn port(&self, port: u8) -> Result<DeviceInfo> {
+        // SAFETY: all zeros is a valid value of this C struct.
+        let mut found: sys::ibv_port_attr = unsafe { mem::zeroed() };
+        // SAFETY: the context is open.
+        status(unsafe { sys::ibv_query_port(self.raw(), port, &mut found) })
+            .during(&format!("query port {port} of {}", self.name))?;
+        // An address handle names its GID in one byte.
+        let gids = (0..=u8::MAX).take(found.gid_tbl_len as usize);
+        Ok(DeviceInfo {
+            name: self.name.clone(),
+            port,
+            state: match found.state {
+                sys::ibv_port_state::IBV_PORT_ACTIVE => PortState::Active,
+                sys::ibv_port_state::IBV_PORT_INIT | sys::ibv_port_state::IBV_PORT_ARMED => {
+                    PortState::Initializing
+                }
+                _ => PortState::Down,
+            },
+            link_layer: match found.link_layer {
+                sys::IBV_LINK_LAYER_ETHERNET => LinkLayer::Ethernet,
+                _ => LinkLayer::InfiniBand,
+            },
+            mtu: 128 << found.active_mtu.clamp(1, 5),
+            lid: found.lid,
+            needs_grh: found.flags & GRH_REQUIRED != 0,
+            gids: self.gids(port, gids),
+        })
+    }
+
+    fn gids(&self, port: u8, indices: impl Iterator<Item = u8>) -> Vec<GidInfo> {
+        let gid = |index: u8| {
+            // SAFETY: all zeros is a valid value of this C struct.
+            let mut entry: sys::ibv_gid_entry = unsafe { mem::zeroed() };
+            // SAFETY: the context is open.
+            let code = unsafe {
+                sys::ibv_query_gid_ex(self.raw(), port.into(), index.into(), &mut entry, 0)
+            };
+            // SAFETY: every variant of the union is plain bytes.
+            let address = Ipv6Addr::from(unsafe { entry.gid.raw });
+            (code == 0 && !address.is_unspecified()).then(|| GidInfo {
+                index,
+                address,
+                kind: match entry.gid_type {
+                    sys::IBV_GID_TYPE_ROCE_V2 => GidKind::RoceV2,
+                    sys::IBV_GID_TYPE_ROCE_V1 => GidKind::RoceV1,
+                    _ => GidKind::InfiniBand,
+                },
+                netdev: (entry.ndev_ifindex != 0)
+                    .then(|| if_indextoname(entry.ndev_ifindex).ok()?.into_string().ok())
+                    .flatten()
+                    .filter(|name| !name.is_empty()),
+            })
+        };
+        indices.filter_map(gid).collect()
+    }
+
+    /// Logs events until the device fails. Links learn of their own faults from their completions.
+    pub fn read_events(&self) {
+        use sys::ibv_event_type::*;
+        let meanings = [
+            (IBV_EVENT_CQ_ERR, "a completion queue overran"),
+            (IBV_EVENT_QP_FATAL, "a queue pair failed"),
+            (IBV_EVENT_QP_REQ_ERR, "a peer sent an invalid request"),
+            (
+                IBV_EVENT_QP_ACCESS_ERR,
+                "a peer was denied access to memory",
+            ),
+            (IBV_EVENT_PORT_ERR, "a port went down"),
+            (IBV_EVENT_PORT_ACTIVE, "a port came back"),
+        ];
+        while let Some(kind) = self.next_event()
+            && kind != IBV_EVENT_DEVICE_FATAL as u32
+        {
+            match meanings.iter().find(|(known, _)| *known as u32 == kind) {
+                Some((_, meaning)) => tracing::warn!(device = self.name, "{meaning}"),
+                None => tracing::debug!(device = self.name, kind, "an RDMA event"),
+            }
+        }
+        tracing::warn!(device = self.name, "the RDMA device failed or was removed");
+        self.has_failed.store(true, Ordering::Relaxed);
+    }
+
+    /// Acknowledges at once: destroying a resource waits for all of its events to be acknowledged.
+    fn next_event(&self) -> Option<u32> {
+        let mut event = MaybeUninit::<sys::ibv_async_event>::zeroed();
+        let event = event.as_mut_ptr();
+        // SAFETY: the context is open, and `event` is writable.
+        while unsafe { sys::ibv_get_async_event(self.raw(), event) } != 0 {
+            if io::Error::last_os_error().kind() != io::ErrorKind::Interrupted {
+                return None;
+            }
+        }
+        // SAFETY: the event was just filled in. Its kind is read as a number, because a newer
+        // library has kinds that the enum lacks.
+        unsafe {
+            let kind = (&raw const (*event).event_type).cast::<u32>().read();
+            sys::ibv_ack_async_event(event);
+            Some(kind)
+        }
+    }
+}
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        // SAFETY: everything that was made from the context holds it, and so has gone.
+        unsafe { sys::ibv_close_device(self.raw()) };
+    }
+}
