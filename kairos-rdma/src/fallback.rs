@@ -2,13 +2,14 @@
 
 use std::sync::{Mutex, PoisonError};
 
-use crate::verbs;
+use crate::{fork::PerProcess, verbs};
 
 /// A peer chooses some of the words, so the number of warnings is bounded.
 const REASONS_MAX: usize = 64;
 
-static WARNED: Mutex<Reasons> = Mutex::new(Reasons(Vec::new()));
+static WARNED: PerProcess<Mutex<Reasons>> = PerProcess::new();
 
+#[derive(Default)]
 struct Reasons(Vec<String>);
 
 impl Reasons {
@@ -25,7 +26,7 @@ impl Reasons {
 
 /// Warns once for each reason why verbs failed under an automatic choice.
 pub(crate) fn report_fallback(reason: &str) {
-    let warned = || WARNED.lock().unwrap_or_else(PoisonError::into_inner);
+    let warned = || WARNED.get().lock().unwrap_or_else(PoisonError::into_inner);
     if verbs::has_device() && warned().is_new(reason) {
         tracing::warn!("falling back from verbs to TCP: {reason}");
     }

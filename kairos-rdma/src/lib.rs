@@ -48,6 +48,7 @@ mod event;
 mod fabric;
 mod fallback;
 mod fields;
+pub mod fork;
 mod idler;
 mod limits;
 mod link;

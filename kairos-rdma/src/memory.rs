@@ -15,6 +15,8 @@ use nix::{
     sys::memfd::{MFdFlags, memfd_create},
 };
 
+use crate::fork::{self, Generation};
+
 /// The size of a huge page.
 pub const HUGE_PAGE_BYTES: usize = 2 << 20;
 pub(crate) const CACHE_LINE_BYTES: usize = 64;
@@ -29,12 +31,15 @@ pub(crate) enum Access {
 
 /// A mapping that other processes or a device may change at any moment. So it lends no slices:
 /// bytes are copied in and out, and what is copied out may be torn.
+///
+/// A forked child does not get it, and so can neither write a ring nor keep a dead node's store.
 pub(crate) struct Memory {
     start: NonNull<u8>,
     len: usize,
     access: Access,
     /// The address space that was set aside so that `start` could be aligned.
     reserved: (*mut libc::c_void, usize),
+    generation: Generation,
 }
 
 // SAFETY: a mapping belongs to the process, not to a thread.
@@ -74,6 +79,7 @@ impl Memory {
             0
         };
         let span = len.checked_add(slack).ok_or(io::ErrorKind::OutOfMemory)?;
+        let _postponement = fork::postpone();
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
         // SAFETY: the kernel picks an unused range.
         let base = unsafe { libc::mmap(ptr::null_mut(), span, libc::PROT_NONE, flags, -1, 0) };
@@ -86,6 +92,7 @@ impl Memory {
             len,
             access,
             reserved: (base, span),
+            generation: Generation::current(),
         };
         let protection = match access {
             Access::Read => libc::PROT_READ,
@@ -97,6 +104,7 @@ impl Memory {
         if mapped == libc::MAP_FAILED {
             return Err(io::Error::last_os_error());
         }
+        memory.advise(0..len, libc::MADV_DONTFORK);
         if slack > 0 {
             memory.advise(0..len, libc::MADV_HUGEPAGE);
             // A core dump would commit every page, and hold all of the user's data.
@@ -172,8 +180,11 @@ impl Memory {
 
 impl Drop for Memory {
     fn drop(&mut self) {
-        // SAFETY: this value owns the range, and nothing borrows from it any more.
-        unsafe { libc::munmap(self.reserved.0, self.reserved.1) };
+        // A child may have mapped something else there.
+        if self.generation.is_current() {
+            // SAFETY: this value owns the range, and nothing borrows from it any more.
+            unsafe { libc::munmap(self.reserved.0, self.reserved.1) };
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Sleeping until a link has something, without holding the links.
 
 use std::{
-    os::fd::AsFd,
+    os::fd::{AsFd, AsRawFd},
     sync::{
         Arc, Condvar, Mutex, MutexGuard, PoisonError,
         atomic::{AtomicBool, Ordering},
@@ -17,7 +17,7 @@ use nix::{
     },
 };
 
-use crate::{Result, error::During};
+use crate::{Result, error::During, fork::CloseOnFork};
 
 /// Longer timeouts would overflow a `timespec`. Ending early is always allowed.
 const SLEEP_MAX: Duration = Duration::from_secs(86_400);
@@ -27,8 +27,8 @@ const SLEEP_MAX: Duration = Duration::from_secs(86_400);
 pub struct Sleeper(Arc<Shared>);
 
 struct Shared {
-    epoll: Epoll,
-    bell: EventFd,
+    epoll: CloseOnFork<Epoll>,
+    bell: CloseOnFork<EventFd>,
     saw_readiness: AtomicBool,
     state: Mutex<State>,
     leader_left: Condvar,
@@ -48,11 +48,12 @@ struct State {
 
 impl Sleeper {
     pub(crate) fn new() -> Result<Self> {
+        let epoll = || Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC);
+        let bell = || EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK);
         Ok(Self(Arc::new(Shared {
-            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)
+            epoll: CloseOnFork::open_with(epoll, |epoll| [epoll.0.as_raw_fd()])
                 .during("create an epoll instance")?,
-            bell: EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)
-                .during("create an eventfd")?,
+            bell: CloseOnFork::open(bell).during("create an eventfd")?,
             saw_readiness: AtomicBool::new(false),
             state: Mutex::default(),
             leader_left: Condvar::new(),

@@ -10,6 +10,7 @@ use nix::sys::epoll::EpollFlags;
 
 use crate::{
     LinkError,
+    fork::CloseOnFork,
     transport::{Queues, Round, Source, Transport},
 };
 
@@ -18,7 +19,7 @@ const RECEIVE_MAX_BYTES: usize = 256 << 10;
 
 /// Epoll reports edges, so `readable` and `writable` stay set until the socket says otherwise.
 pub(crate) struct Channel {
-    socket: TcpStream,
+    socket: CloseOnFork<TcpStream>,
     readable: bool,
     writable: bool,
     hung_up: bool,
@@ -28,7 +29,7 @@ pub(crate) struct Channel {
 
 impl Channel {
     /// `socket` must not block.
-    pub fn new(socket: TcpStream) -> Self {
+    pub fn new(socket: CloseOnFork<TcpStream>) -> Self {
         Self {
             socket,
             readable: true,

@@ -8,11 +8,13 @@ use std::{
 };
 
 use nix::sys::socket::{setsockopt, sockopt};
+use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::{
     ConnectError, Error, Fabric, Result,
     error::During,
     fields::{Fields, fabric_code},
+    fork::CloseOnFork,
 };
 
 /// The limit for every frame that does not carry the caller's payload.
@@ -70,7 +72,7 @@ pub(crate) fn is_permanent(error: &Error) -> bool {
 
 pub(crate) struct Wire {
     /// Shared only with the listener, which may shut it down to make room.
-    socket: Arc<TcpStream>,
+    socket: Arc<CloseOnFork<TcpStream>>,
     pub addr: SocketAddr,
     timeout: Duration,
     deadline: Instant,
@@ -80,8 +82,12 @@ impl Wire {
     pub fn connect(addr: SocketAddr, timeout: Duration) -> Result<Self, ConnectError> {
         let start = Instant::now();
         let unreachable = |cause| ConnectError::Unreachable { addr, cause };
-        let socket =
-            TcpStream::connect_timeout(&addr, timeout.min(TIMEOUT_MAX)).map_err(unreachable)?;
+        // Opened apart from connecting, which takes too long to postpone a fork for.
+        let open = || Socket::new(Domain::for_address(addr), Type::STREAM, None);
+        let socket = CloseOnFork::open(|| open().map(TcpStream::from)).map_err(unreachable)?;
+        SockRef::from(&*socket)
+            .connect_timeout(&addr.into(), timeout.min(TIMEOUT_MAX))
+            .map_err(unreachable)?;
         // Dialing a free local port can pick that same port as the source.
         if socket.local_addr().is_ok_and(|local| local == addr) {
             return Err(unreachable(io::ErrorKind::ConnectionRefused.into()));
@@ -90,7 +96,7 @@ impl Wire {
     }
 
     pub fn new(
-        socket: Arc<TcpStream>,
+        socket: Arc<CloseOnFork<TcpStream>>,
         addr: SocketAddr,
         start: Instant,
         timeout: Duration,
@@ -128,12 +134,13 @@ impl Wire {
     }
 
     /// The socket, for a link to keep. This wire can still finish the set-up.
-    pub fn lasting_socket(&self) -> Result<TcpStream> {
-        let socket = self.socket.try_clone().during("keep the set-up socket")?;
-        setsockopt(&socket, sockopt::KeepAlive, &true)
-            .and_then(|()| setsockopt(&socket, sockopt::TcpKeepIdle, &KEEPALIVE_S))
-            .and_then(|()| setsockopt(&socket, sockopt::TcpKeepInterval, &KEEPALIVE_S))
-            .and_then(|()| setsockopt(&socket, sockopt::TcpUserTimeout, &SILENCE_MAX_MS))
+    pub fn lasting_socket(&self) -> Result<CloseOnFork<TcpStream>> {
+        let socket =
+            CloseOnFork::open(|| self.socket.try_clone()).during("keep the set-up socket")?;
+        setsockopt(&*socket, sockopt::KeepAlive, &true)
+            .and_then(|()| setsockopt(&*socket, sockopt::TcpKeepIdle, &KEEPALIVE_S))
+            .and_then(|()| setsockopt(&*socket, sockopt::TcpKeepInterval, &KEEPALIVE_S))
+            .and_then(|()| setsockopt(&*socket, sockopt::TcpUserTimeout, &SILENCE_MAX_MS))
             .during("turn on TCP keepalive")?;
         Ok(socket)
     }

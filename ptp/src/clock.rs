@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::hint::black_box;
-use std::io::PipeWriter;
+use std::io::{PipeWriter, Write};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
@@ -22,28 +22,43 @@ pub struct Clock {
 struct Owner {
     config: Config,
     shared: Arc<Shared>,
-    _keep_alive: PipeWriter,
+    keep_alive: PipeWriter,
+    process: u32,
 }
 
-/// Some drivers ration reads, so a process with many clients must not sample once for each.
-static OPEN: Mutex<Vec<Weak<Owner>>> = Mutex::new(Vec::new());
+/// The samplers that are running. Some drivers ration reads, so a process with many clients must
+/// not sample once for each. A forked child has none of their threads, and needs a set of its own.
+#[derive(Default)]
+pub struct Samplers(Mutex<Vec<Weak<Owner>>>);
 
-impl Owner {
-    fn find_or_start(config: &Config) -> Result<Arc<Self>, Error> {
-        let mut open = OPEN.lock().unwrap_or_else(PoisonError::into_inner);
+static SAMPLERS: Samplers = Samplers(Mutex::new(Vec::new()));
+
+impl Samplers {
+    fn find_or_start(&self, config: &Config) -> Result<Arc<Owner>, Error> {
+        let mut open = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         open.retain(|owner| owner.strong_count() > 0);
         let mut owners = open.iter().filter_map(Weak::upgrade);
         if let Some(owner) = owners.find(|owner| owner.config == *config) {
             return Ok(owner);
         }
-        let (shared, _keep_alive) = sampler::start(config)?;
-        let owner = Arc::new(Self {
+        let (shared, keep_alive) = sampler::start(config)?;
+        let owner = Arc::new(Owner {
             config: config.clone(),
             shared,
-            _keep_alive,
+            keep_alive,
+            process: std::process::id(),
         });
         open.push(Arc::downgrade(&owner));
         Ok(owner)
+    }
+}
+
+impl Drop for Owner {
+    /// Closing the pipe would not end the threads while a forked child has a copy of it.
+    fn drop(&mut self) {
+        if self.process == std::process::id() {
+            let _ = self.keep_alive.write(&[0]);
+        }
     }
 }
 
@@ -68,7 +83,12 @@ impl Clock {
     /// Opens the source, without waiting for ptp4l. It tells the time at once, but a PHC is
     /// untrusted until it is [settled](Self::wait_settled).
     pub fn open(config: &Config) -> Result<Self, Error> {
-        let owner = Owner::find_or_start(config)?;
+        Self::open_in(&SAMPLERS, config)
+    }
+
+    /// Like [`Self::open`], but shares a sampler only with the clocks of `samplers`.
+    pub fn open_in(samplers: &Samplers, config: &Config) -> Result<Self, Error> {
+        let owner = samplers.find_or_start(config)?;
         let base = match config.source {
             Source::System => libc::CLOCK_MONOTONIC,
             _ => libc::CLOCK_MONOTONIC_RAW,

@@ -30,7 +30,7 @@ mod status;
 mod sys;
 mod system;
 
-pub use clock::{Clock, ReadCost};
+pub use clock::{Clock, ReadCost, Samplers};
 pub use config::{Config, Source};
 pub use error::Error;
 pub use line::Reading;

@@ -25,7 +25,7 @@ use nix::{
 };
 
 use super::request::Request;
-use crate::{ConnectError, Error, Options, Result, error::During, wire::Wire};
+use crate::{ConnectError, Error, Options, Result, error::During, fork::CloseOnFork, wire::Wire};
 
 const SETUPS_MAX: usize = 256;
 /// The time that a set-up is sure of, before and after its request has arrived.
@@ -52,7 +52,7 @@ pub struct Serving {
 struct Setup {
     thread: JoinHandle<()>,
     /// Dead once the set-up is over.
-    socket: Weak<TcpStream>,
+    socket: Weak<CloseOnFork<TcpStream>>,
     started: Instant,
     has_request: Arc<AtomicBool>,
     is_broken_off: bool,
@@ -117,7 +117,6 @@ impl Listener {
             is_pressed = setups.len() >= SETUPS_MAX;
             if !is_pressed {
                 match self
-                    .socket
                     .accept()
                     .and_then(|(socket, addr)| self.start(socket, addr, handler.clone()))
                 {
@@ -140,6 +139,16 @@ impl Listener {
         let _ = socket::shutdown(self.socket.as_raw_fd(), socket::Shutdown::Both);
     }
 
+    fn accept(&self) -> io::Result<(CloseOnFork<TcpStream>, SocketAddr)> {
+        let mut addr = self.addr;
+        let socket = CloseOnFork::open(|| {
+            let socket;
+            (socket, addr) = self.socket.accept()?;
+            io::Result::Ok(socket)
+        })?;
+        Ok((socket, addr))
+    }
+
     /// Waits for a connection, after a pause if asked. False once it is time to stop.
     fn wait(&self, pause: bool) -> bool {
         let mut fds =
@@ -153,7 +162,7 @@ impl Listener {
 
     fn start(
         &self,
-        socket: TcpStream,
+        socket: CloseOnFork<TcpStream>,
         addr: SocketAddr,
         handler: Arc<dyn Fn(Request) + Send + Sync>,
     ) -> io::Result<Setup> {

@@ -17,6 +17,7 @@ use nix::sys::{
 use super::ring::{Rings, WANTS_BYTES, WANTS_SPACE};
 use crate::{
     LinkError, Mapping,
+    fork::CloseOnFork,
     stream::{HEADER_BYTES, header},
     transport::{Queues, Round, Source, Transport},
 };
@@ -26,14 +27,18 @@ const READS_PER_ROUND: usize = 128;
 
 pub(crate) struct Channel {
     rings: Rings,
-    socket: UnixStream,
+    socket: CloseOnFork<UnixStream>,
     hung_up: bool,
     pub mappings: Vec<Mapping>,
 }
 
 impl Channel {
     /// `socket` must not block.
-    pub(super) fn new(rings: Rings, socket: UnixStream, mappings: Vec<Mapping>) -> Self {
+    pub(super) fn new(
+        rings: Rings,
+        socket: CloseOnFork<UnixStream>,
+        mappings: Vec<Mapping>,
+    ) -> Self {
         Self {
             rings,
             socket,

@@ -28,6 +28,7 @@ use super::{
 use crate::{
     Error, Export, Fabric, Mapping, Result, Role,
     error::During,
+    fork::CloseOnFork,
     limits::REGIONS_MAX,
     memory::{Access, Memory},
     random::random,
@@ -114,7 +115,7 @@ pub(crate) fn dial(wire: &mut Wire) -> Attempt<Channel> {
 fn channel(
     memory: Memory,
     end: End,
-    socket: UnixStream,
+    socket: CloseOnFork<UnixStream>,
     mappings: Vec<Mapping>,
 ) -> Result<Channel> {
     socket
@@ -125,11 +126,11 @@ fn channel(
     Ok(Channel::new(rings, socket, mappings))
 }
 
-fn call(id: Token, token: Token) -> Result<UnixStream> {
+fn call(id: Token, token: Token) -> Result<CloseOnFork<UnixStream>> {
     // Connecting to a full backlog would otherwise block past the deadline.
     let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
-    let socket =
-        socket(AddressFamily::Unix, SockType::Stream, flags, None).during("open a Unix socket")?;
+    let open = || socket(AddressFamily::Unix, SockType::Stream, flags, None).map(UnixStream::from);
+    let mut socket = CloseOnFork::open(open).during("open a Unix socket")?;
     let called = UnixAddr::new_abstract(socket_name(id).as_bytes())
         .and_then(|address| connect(socket.as_raw_fd(), &address));
     if called == Err(Errno::ECONNREFUSED) {
@@ -138,7 +139,6 @@ fn call(id: Token, token: Token) -> Result<UnixStream> {
         ));
     }
     called.during("connect to a Unix socket")?;
-    let mut socket = UnixStream::from(socket);
     socket
         .set_nonblocking(false)
         .and_then(|()| socket.write_all(&token))
@@ -147,10 +147,9 @@ fn call(id: Token, token: Token) -> Result<UnixStream> {
 }
 
 /// The dialer has already connected and written its token, so nothing here waits.
-fn find_dialer(listener: &UnixListener, token: Token) -> Result<UnixStream> {
+fn find_dialer(listener: &UnixListener, token: Token) -> Result<CloseOnFork<UnixStream>> {
     for _ in 0..CALLERS_MAX {
-        let (mut socket, _) = listener
-            .accept()
+        let mut socket = CloseOnFork::open(|| listener.accept().map(|(socket, _)| socket))
             .during("accept the dialer's Unix socket")?;
         let mut shown = Token::default();
         socket
@@ -159,7 +158,7 @@ fn find_dialer(listener: &UnixListener, token: Token) -> Result<UnixStream> {
         if socket.read_exact(&mut shown).is_err() || shown != token {
             continue;
         }
-        let theirs = getsockopt(&socket, PeerCredentials)
+        let theirs = getsockopt(&*socket, PeerCredentials)
             .during("identify the dialer")?
             .uid();
         let ours = geteuid().as_raw();

@@ -3,7 +3,7 @@
 use std::{
     io, mem,
     ops::Range,
-    os::fd::BorrowedFd,
+    os::fd::{AsFd, BorrowedFd},
     ptr::{self, NonNull},
     sync::Arc,
 };
@@ -16,7 +16,11 @@ use super::{
     errno::{created, status},
     memory_region::pinning_error,
 };
-use crate::{Result, error::During};
+use crate::{
+    Result,
+    error::During,
+    fork::{self, CloseOnFork},
+};
 
 const BATCH: usize = 32;
 /// What hardware pins for an entry.
@@ -29,7 +33,7 @@ struct EventChannel {
 
 pub(super) struct CompletionQueue {
     raw: NonNull<sys::ibv_cq>,
-    channel: EventChannel,
+    channel: CloseOnFork<EventChannel>,
     batch: [sys::ibv_wc; BATCH],
     unread: Range<usize>,
     /// An event has been asked for, and not yet taken from the channel.
@@ -41,14 +45,10 @@ unsafe impl Send for CompletionQueue {}
 
 impl CompletionQueue {
     pub fn new(context: &Arc<Context>, depth: usize) -> Result<Self> {
-        let name = &context.name;
-        let channel = EventChannel {
-            // SAFETY: the context is open.
-            raw: created(unsafe { sys::ibv_create_comp_channel(context.raw()) })
-                .during(&format!("create a completion channel on {name}"))?,
-            _context: context.clone(),
-        };
-        fcntl(channel.fd(), FcntlArg::F_SETFL(OFlag::O_NONBLOCK))
+        let (name, _postponement) = (&context.name, fork::postpone());
+        let channel = CloseOnFork::open(|| EventChannel::new(context))
+            .during(&format!("create a completion channel on {name}"))?;
+        fcntl(channel.as_fd(), FcntlArg::F_SETFL(OFlag::O_NONBLOCK))
             .during("configure a completion channel")?;
         let events = channel.raw.as_ptr();
         // SAFETY: the context and the channel are alive, and the result keeps them so.
@@ -74,7 +74,7 @@ impl CompletionQueue {
 
     /// Readable once a completion has followed [`Self::arm`].
     pub fn fd(&self) -> BorrowedFd<'_> {
-        self.channel.fd()
+        self.channel.as_fd()
     }
 
     /// Takes a batch from the device, unless some of the last is unread. False if there is nothing.
@@ -122,13 +122,24 @@ impl CompletionQueue {
 
 impl Drop for CompletionQueue {
     fn drop(&mut self) {
+        let _postponement = fork::postpone();
         // SAFETY: the queue pair that owns this value has been destroyed.
         unsafe { sys::ibv_destroy_cq(self.raw()) };
     }
 }
 
 impl EventChannel {
-    fn fd(&self) -> BorrowedFd<'_> {
+    fn new(context: &Arc<Context>) -> io::Result<Self> {
+        Ok(Self {
+            // SAFETY: the context is open.
+            raw: created(unsafe { sys::ibv_create_comp_channel(context.raw()) })?,
+            _context: context.clone(),
+        })
+    }
+}
+
+impl AsFd for EventChannel {
+    fn as_fd(&self) -> BorrowedFd<'_> {
         // SAFETY: the descriptor is open until the channel is destroyed.
         unsafe { BorrowedFd::borrow_raw(self.raw.as_ref().fd) }
     }

@@ -5,6 +5,7 @@ use std::{
     io,
     mem::{self, MaybeUninit},
     net::Ipv6Addr,
+    os::fd::RawFd,
     ptr::NonNull,
     slice,
     sync::atomic::{AtomicBool, Ordering},
@@ -14,13 +15,17 @@ use nix::net::if_::if_indextoname;
 use rdma_mummy_sys as sys;
 
 use super::errno::{created, status};
-use crate::{DeviceInfo, Error, GidInfo, GidKind, LinkLayer, PortState, Result, error::During};
+use crate::{
+    DeviceInfo, Error, GidInfo, GidKind, LinkLayer, PortState, Result,
+    error::During,
+    fork::{self, CloseOnFork, Postponement},
+};
 
 /// `IBV_QPF_GRH_REQUIRED`, which the bindings lack.
 const GRH_REQUIRED: u8 = 1;
 
 pub(super) struct Context {
-    raw: NonNull<sys::ibv_context>,
+    handle: CloseOnFork<Handle>,
     pub name: String,
     /// The READs that a queue pair can have in flight, as the reader and as the one that is read.
     pub reads_max: u8,
@@ -28,14 +33,18 @@ pub(super) struct Context {
     has_failed: AtomicBool,
 }
 
+struct Handle(NonNull<sys::ibv_context>);
+
 // SAFETY: libibverbs is thread-safe.
-unsafe impl Send for Context {}
+unsafe impl Send for Handle {}
 // SAFETY: as above.
-unsafe impl Sync for Context {}
+unsafe impl Sync for Handle {}
 
 struct List {
     raw: NonNull<*mut sys::ibv_device>,
     len: usize,
+    /// libibverbs has one lock for its list of devices.
+    _postponement: Postponement,
 }
 
 pub(super) fn device_names() -> Result<Vec<String>> {
@@ -49,7 +58,7 @@ pub(crate) fn has_device() -> bool {
 
 impl List {
     fn new() -> Result<Self> {
-        let mut len = 0;
+        let (mut len, _postponement) = (0, fork::postpone());
         // SAFETY: `len` outlives the call.
         let raw = created(unsafe { sys::ibv_get_device_list(&mut len) }).map_err(|cause| {
             Error::Unavailable(match cause.raw_os_error() {
@@ -65,7 +74,11 @@ impl List {
             })
         })?;
         let len = len as usize;
-        Ok(Self { raw, len })
+        Ok(Self {
+            raw,
+            len,
+            _postponement,
+        })
     }
 
     fn devices(&self) -> impl Iterator<Item = (String, *mut sys::ibv_device)> {
@@ -93,11 +106,13 @@ impl Context {
             .devices()
             .find(|(listed, _)| listed == name)
             .ok_or_else(|| Error::Down(format!("RDMA device {name} has gone")))?;
+        protect_queues_from_forks();
         // SAFETY: the list, and so the device, is alive.
-        let raw = created(unsafe { sys::ibv_open_device(device) })
+        let open = || created(unsafe { sys::ibv_open_device(device) }).map(Handle);
+        let handle = CloseOnFork::open_with(open, Handle::descriptors)
             .during(&format!("open RDMA device {name} in /dev/infiniband"))?;
         let mut context = Self {
-            raw,
+            handle,
             name: name.into(),
             reads_max: 0,
             ports: 0,
@@ -115,7 +130,7 @@ impl Context {
     }
 
     pub fn raw(&self) -> *mut sys::ibv_context {
-        self.raw.as_ptr()
+        self.handle.0.as_ptr()
     }
 
     pub fn has_failed(&self) -> bool {
@@ -229,9 +244,35 @@ impl Context {
     }
 }
 
-impl Drop for Context {
+/// A driver pins ordinary memory for its queues. Unless the kernel copies pinned pages at a fork,
+/// the parent's next write would move it to a copy that the device does not see.
+fn protect_queues_from_forks() {
+    // SAFETY: neither verb takes an argument, and the second may be repeated.
+    let code = unsafe {
+        match sys::ibv_is_fork_initialized() {
+            sys::IBV_FORK_DISABLED => sys::ibv_fork_init(),
+            _ => 0,
+        }
+    };
+    if let Err(cause) = status(code) {
+        tracing::warn!(
+            "a fork may break this process's verbs links, because ibv_fork_init failed: {cause}; \
+             set RDMAV_FORK_SAFE=1 if it forks"
+        );
+    }
+}
+
+impl Handle {
+    fn descriptors(&self) -> [RawFd; 2] {
+        // SAFETY: the context is open.
+        let context = unsafe { self.0.as_ref() };
+        [context.cmd_fd, context.async_fd]
+    }
+}
+
+impl Drop for Handle {
     fn drop(&mut self) {
         // SAFETY: everything that was made from the context holds it, and so has gone.
-        unsafe { sys::ibv_close_device(self.raw()) };
+        unsafe { sys::ibv_close_device(self.0.as_ptr()) };
     }
 }

@@ -1,17 +1,19 @@
 //! The RDMA devices that this process has opened, each once.
 
-use std::{
-    sync::{Arc, Mutex, PoisonError},
-    thread,
-};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use super::{
     context::{Context, device_names},
     protection_domain::ProtectionDomain,
 };
-use crate::{DeviceInfo, Result, error::During};
+use crate::{
+    DeviceInfo, Result,
+    error::During,
+    fork::{self, PerProcess},
+};
 
-static OPEN: Mutex<Vec<Arc<Device>>> = Mutex::new(Vec::new());
+/// A child opens its own: whatever it made in an inherited context would belong to its parent.
+static OPEN: PerProcess<Mutex<Vec<Arc<Device>>>> = PerProcess::new();
 
 /// A device that this process has opened. It stays open until it fails.
 pub(super) struct Device {
@@ -37,7 +39,7 @@ pub(crate) fn ports() -> Result<Vec<DeviceInfo>> {
 
 impl Device {
     pub fn open(name: &str) -> Result<Arc<Self>> {
-        let mut open = OPEN.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut open = OPEN.get().lock().unwrap_or_else(PoisonError::into_inner);
         open.retain(|device| !device.context.has_failed());
         if let Some(device) = open.iter().find(|device| device.context.name == name) {
             return Ok(device.clone());
@@ -47,9 +49,7 @@ impl Device {
             client_domain: ProtectionDomain::new(&context)?,
             context: context.clone(),
         });
-        thread::Builder::new()
-            .name("kairos-verbs".into())
-            .spawn(move || context.read_events())
+        fork::spawn("kairos-verbs", move || context.read_events())
             .during("start a thread for RDMA events")?;
         open.push(device.clone());
         Ok(device)

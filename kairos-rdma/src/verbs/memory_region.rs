@@ -9,6 +9,7 @@ use super::{card::Window, errno::created, protection_domain::ProtectionDomain};
 use crate::{
     Error, Result,
     error::During,
+    fork,
     memory::{Access, Memory},
 };
 
@@ -26,6 +27,7 @@ impl MemoryRegion {
     /// The caller drops the result before `memory`.
     pub fn new(domain: &Arc<ProtectionDomain>, memory: &Memory, access: Flags) -> Result<Self> {
         let (start, len) = (memory.at(0, memory.len()), memory.len());
+        let _postponement = fork::postpone();
         // SAFETY: the range is mapped. The kernel holds on to its pages, so the device can never
         // reach whatever is mapped there later.
         let raw = unsafe { sys::ibv_reg_mr(domain.raw(), start.cast(), len, access.0 as _) };
@@ -50,6 +52,7 @@ impl MemoryRegion {
 
 impl Drop for MemoryRegion {
     fn drop(&mut self) {
+        let _postponement = fork::postpone();
         // SAFETY: this value owns the region.
         unsafe { sys::ibv_dereg_mr(self.raw.as_ptr()) };
     }

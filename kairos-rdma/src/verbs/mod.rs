@@ -5,6 +5,9 @@
 //!
 //! Each verbs resource has a file, and keeps alive the resources that it was made from. `credits`,
 //! `send_queue`, `route` and `card` hold the rules, and touch no device.
+//!
+//! A fork is postponed while memory or a queue is made or destroyed, because libibverbs may then
+//! hold a lock that the child would need.
 
 mod card;
 mod channel;

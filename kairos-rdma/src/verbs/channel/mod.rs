@@ -31,6 +31,7 @@ use super::{
 };
 use crate::{
     Counters, LinkError,
+    fork::CloseOnFork,
     memory::Memory,
     stream::Inbox,
     transport::{Queues, Round, Source, Transport},
@@ -71,7 +72,7 @@ pub(crate) struct Channel {
     windows: Vec<Window>,
     /// The same at the acceptor, kept readable for as long as the link lives.
     exports: Vec<Arc<Exported>>,
-    socket: TcpStream,
+    socket: CloseOnFork<TcpStream>,
     phase: Phase,
     ticks_since_signal: u32,
     ticks_since_completion: u32,
@@ -93,7 +94,7 @@ impl Channel {
         pair: QueuePair,
         queue: SendQueue,
         log: Option<Log>,
-        socket: TcpStream,
+        socket: CloseOnFork<TcpStream>,
     ) -> Self {
         Self {
             pair,

@@ -16,6 +16,7 @@ use super::{Grants, QueuePair, SLOTS_BYTES};
 use crate::{
     LinkLayer, Result,
     error::During,
+    fork,
     verbs::{
         card::Card,
         completion_queue::CompletionQueue,
@@ -151,6 +152,7 @@ impl Drop for QueuePair {
                 }
             }
         }
+        let _postponement = fork::postpone();
         // SAFETY: this value owns the queue pair. Its fields are dropped after this.
         unsafe { sys::ibv_destroy_qp(self.raw.as_ptr()) };
     }
@@ -193,6 +195,7 @@ fn create(
         qp_type: sys::ibv_qp_type::IBV_QPT_RC,
         sq_sig_all: 0,
     };
+    let _postponement = fork::postpone();
     // SAFETY: the domain and the completion queue are alive, and the caller keeps them so.
     created(unsafe { sys::ibv_create_qp(domain.raw(), &mut attributes) })
 }
