@@ -115,12 +115,7 @@ impl Testbed {
 
     /// Connects a client with these settings.
     pub(crate) fn connect(&self, builder: Builder) -> Result<Client> {
-        let builder = match self.cluster.fabric {
-            FabricChoice::Auto => builder,
-            FabricChoice::Verbs => builder.fabric(Fabric::Verbs),
-            FabricChoice::Shm => builder.fabric(Fabric::Shm),
-            FabricChoice::Tcp => builder.fabric(Fabric::Tcp),
-        };
+        let builder = builder.fabric_choice(self.cluster.fabric);
         let builder = self.clock.iter().fold(builder, Builder::clock);
         Ok(builder.connect(&self.target)?)
     }
@@ -166,8 +161,11 @@ impl Testbed {
 
     /// Whether a node's address is one of this host's.
     fn is_local(&self, node: usize) -> bool {
-        let addresses = self.cluster.nodes[node].address.resolve();
-        (addresses.iter().flatten()).any(|address| UdpSocket::bind((address.ip(), 0)).is_ok())
+        let advertised = &self.cluster.nodes[node].address;
+        let addresses = advertised.resolve();
+        !kairos_host::is_forwarded(self.contact.route(advertised), advertised)
+            && (addresses.iter().flatten())
+                .any(|address| UdpSocket::bind((address.ip(), 0)).is_ok())
     }
 
     /// A core for each of `count` threads, while there are cores that no worker has.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 use clap::Args;
-use kairos_client::{Builder, Client, Fabric};
+use kairos_client::{Builder, Client};
 use kairos_cluster::{CLUSTER_FILE, FabricChoice, Target, units};
 use serde::Serialize;
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -51,12 +51,10 @@ pub struct ClientFlags {
 impl ClientFlags {
     pub fn builder(&self) -> Builder {
         let builder = Client::builder().timeout(self.timeout);
-        let builder = match self.fabric {
-            Some(FabricChoice::Verbs) => builder.fabric(Fabric::Verbs),
-            Some(FabricChoice::Shm) => builder.fabric(Fabric::Shm),
-            Some(FabricChoice::Tcp) => builder.fabric(Fabric::Tcp),
-            Some(FabricChoice::Auto) | None => builder,
-        };
+        let builder = self
+            .fabric
+            .into_iter()
+            .fold(builder, Builder::fabric_choice);
         self.clock.iter().fold(builder, Builder::clock)
     }
 }

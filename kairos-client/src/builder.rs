@@ -5,13 +5,15 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use kairos_cluster::{Cluster, Target};
+use kairos_cluster::{FabricChoice, Target};
 use kairos_core::client::Config;
 use kairos_host::Contact;
 use kairos_rdma::{Options, Secret};
 
-use crate::engine::{Engine, Shared};
+use crate::connection::Connector;
 use crate::lease::LeasePolicy;
+use crate::origin::Origin;
+use crate::survey::Named;
 use crate::{Client, Error, Result, dialer};
 
 /// Far beyond any use, and far below an overflow.
@@ -58,7 +60,7 @@ impl fmt::Display for Fabric {
 #[must_use]
 pub struct Builder {
     config: Config,
-    fabric: Option<Fabric>,
+    fabric: Option<kairos_rdma::Fabric>,
     device: Option<String>,
     clock: Option<String>,
     secret: Option<Secret>,
@@ -96,7 +98,14 @@ impl Builder {
 
     /// Uses this fabric or fails, whatever the cluster file says.
     pub fn fabric(mut self, fabric: Fabric) -> Self {
-        self.fabric = Some(fabric);
+        self.fabric = Some(fabric.inner());
+        self
+    }
+
+    /// Uses the fabric that `choice` names, if any. It is for Kairos's own commands, and not promised.
+    #[doc(hidden)]
+    pub fn fabric_choice(mut self, choice: FabricChoice) -> Self {
+        self.fabric = kairos_host::named_fabric(choice).or(self.fabric);
         self
     }
 
@@ -120,36 +129,28 @@ impl Builder {
     }
 
     /// Connects to a cluster, given its file, the folder of that file, or any node's `host:port`.
+    ///
+    /// An address is kept for the node that answers there, so it may be a tunnel. Only the addresses
+    /// that are given here decide which cluster is meant, now or after a new bootstrap.
     pub fn connect(self, cluster: impl AsRef<Path>) -> Result<Client> {
         let path = cluster.as_ref();
         let target = path
             .to_str()
             .map_or_else(|| Target::File(path.into()), Target::parse);
-        let shared = self.open(&target).map_err(Error::of_setup)?;
-        let client = Client::start(shared)?;
-        dialer::await_links(client.shared())?;
+        let origin = self.open(target).map_err(Error::of_setup)?;
+        let client = Client::new(Connector::new(origin));
+        dialer::await_links(client.shared()?)?;
         Ok(client)
     }
 
-    fn open(self, target: &Target) -> kairos_host::Result<Shared> {
-        let (file, seeds) = match target {
-            Target::Address(address) => (None, vec![address.clone()]),
-            Target::File(path) => {
-                let cluster = Cluster::load(path)?;
-                let seeds = cluster
-                    .nodes
-                    .iter()
-                    .map(|node| node.address.clone())
-                    .collect();
-                (Some(cluster), seeds)
-            }
-        };
-        let mut contact = Contact::client(file.as_ref(), self.secret)?;
-        let description = contact.find_member(&seeds)?;
-        let settings = file.clone().map_or_else(|| description.cluster(), Ok)?;
+    fn open(self, target: Target) -> kairos_host::Result<Origin> {
+        let named = Named::load(target)?;
+        let mut contact = Contact::client(named.file(), self.secret)?;
+        let (address, member) = named.find_member(&contact)?;
+        let settings = named.file().cloned().map_or_else(|| member.cluster(), Ok)?;
         let options = kairos_host::fabric_options(&settings, None);
         contact.options = Options {
-            fabric: self.fabric.map(Fabric::inner).or(options.fabric),
+            fabric: self.fabric.or(options.fabric),
             device: self.device.or(options.device),
             gid_index: options.gid_index,
             traffic_class: options.traffic_class,
@@ -157,14 +158,12 @@ impl Builder {
             ..contact.options
         };
         kairos_rdma::check(&contact.options)?;
-        let clock = kairos_host::open_clock(&settings, self.clock.as_deref())?;
-        let config = Config {
-            identity: kairos_host::random_id(),
-            ..self.config
-        };
-        let (layout, nodes) = dialer::survey(&description, file.as_ref())?;
-        let timeout_ns = config.timeout_ns;
-        let engine = Engine::new(config, layout, nodes, clock.clone())?;
-        Ok(Shared::new(engine, contact, file, clock, timeout_ns))
+        let survey = named.survey(&address, &member)?;
+        let mut clock = kairos_host::clock_config(&settings, self.clock.as_deref())?;
+        if survey.is_forwarded() {
+            // Loopback addresses no longer show that the nodes read this host's clock.
+            clock.stated_error = settings.clock.error;
+        }
+        Ok(Origin::new(self.config, clock, contact, named, survey))
     }
 }

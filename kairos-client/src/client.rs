@@ -3,30 +3,23 @@
 use std::fmt;
 use std::path::Path;
 use std::sync::Arc;
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use crate::connection::Connector;
 use crate::engine::Shared;
 use crate::session::Session;
-use crate::{
-    AsyncTransaction, Builder, Error, Fabric, Info, Result, Stats, Transaction, Value, driver,
-};
-
-/// How long the last handle waits for queued messages to leave.
-const LINGER: Duration = Duration::from_millis(200);
+use crate::{AsyncTransaction, Builder, Error, Fabric, Info, Result, Stats, Transaction, Value};
 
 /// A connection to a cluster, and a cache. It reconnects and finds new primaries by itself.
 ///
 /// Threads can share a client or its clones. They then take turns at one lock, so for the
-/// highest throughput give each thread a client of its own.
+/// highest throughput give each thread a client of its own. A forked child can go on
+/// [using it](crate#forking).
 #[derive(Clone)]
 pub struct Client {
-    connection: Arc<Connection>,
+    connector: Arc<Connector>,
     staleness: Option<Duration>,
 }
-
-/// Closes the links when the last handle or transaction is gone.
-struct Connection(Arc<Shared>);
 
 impl Client {
     /// Connects to a cluster, given its file, the folder of that file, or any node's `host:port`.
@@ -39,22 +32,15 @@ impl Client {
         Builder::new()
     }
 
-    pub(crate) fn start(shared: Shared) -> Result<Self> {
-        let shared = Arc::new(shared);
-        let thread = thread::Builder::new().name("kairos-client".into());
-        let connection = Arc::new(Connection(Arc::clone(&shared)));
-        let background = thread.spawn(move || driver::run_background(&shared));
-        let background =
-            background.map_err(|cause| Error::Config(format!("cannot start a thread: {cause}")))?;
-        connection.0.lock().waiters.background = Some(background.thread().clone());
-        Ok(Self {
-            connection,
+    pub(crate) fn new(connector: Connector) -> Self {
+        Self {
+            connector: Arc::new(connector),
             staleness: None,
-        })
+        }
     }
 
-    pub(crate) fn shared(&self) -> &Shared {
-        &self.connection.0
+    pub(crate) fn shared(&self) -> Result<&Shared> {
+        self.connector.connection()?.shared()
     }
 
     /// A handle on the same connection whose read-only transactions may be up to `bound` old.
@@ -114,12 +100,12 @@ impl Client {
 
     /// Opens a transaction, for a caller that commits it and handles [`Error::Conflict`].
     pub fn begin(&self) -> Transaction {
-        Transaction(Session::begin(self, self.staleness))
+        Transaction(Session::begin(&self.connector, self.staleness))
     }
 
     /// [`Client::begin`] for async code.
     pub fn begin_async(&self) -> AsyncTransaction {
-        AsyncTransaction(Session::begin(self, self.staleness))
+        AsyncTransaction(Session::begin(&self.connector, self.staleness))
     }
 
     /// Reads a key, in a transaction of its own.
@@ -139,7 +125,9 @@ impl Client {
 
     /// The counters of the cache and the commits.
     pub fn stats(&self) -> Stats {
-        let engine = self.shared().lock();
+        let Ok(engine) = self.shared().map(Shared::lock) else {
+            return Stats::default();
+        };
         let (stats, fabric) = (engine.coordinator.stats(), engine.links.counters());
         Stats {
             reads: stats.reads,
@@ -163,8 +151,12 @@ impl Client {
 
     /// The fabrics and the clock in use, and the promise in force.
     pub fn info(&self) -> Info {
-        let clock = self.shared().clock.status();
-        let mut engine = self.shared().lock();
+        let shared = match self.shared() {
+            Ok(shared) => shared,
+            Err(error) => return Info::unconnected(&self.connector.origin().clock.source, &error),
+        };
+        let clock = shared.clock.status();
+        let mut engine = shared.lock();
         engine.set_time();
         Info {
             links: engine
@@ -185,19 +177,5 @@ impl fmt::Debug for Client {
         f.debug_struct("Client")
             .field("staleness", &self.staleness)
             .finish_non_exhaustive()
-    }
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        let (mut engine, deadline) = (self.0.lock(), Instant::now() + LINGER);
-        // The servers would find out by themselves how the last commits ended, but slowly.
-        while !engine.links.is_flushed() && Instant::now() < deadline {
-            engine.turn();
-            thread::yield_now();
-        }
-        engine.close_all();
-        engine.waiters.rouse_background();
-        self.0.sleeper.wake();
     }
 }

@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use kairos_cluster::{Address, Cluster};
-use kairos_core::layout::Layout;
+use kairos_cluster::Address;
 use kairos_host::{Backoff, Description, Hello};
-use kairos_rdma::ConnectError;
+use kairos_rdma::{ConnectError, Link, fork};
 
 use crate::engine::{Engine, Shared};
+use crate::survey::{Location, Survey};
 use crate::{Error, Result};
 
 /// How long connecting waits for more links, once it has one.
@@ -17,38 +17,27 @@ const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
 
 /// A node, as a client sees it.
 pub(crate) struct Remote {
-    pub name: String,
-    address: Address,
+    pub location: Location,
     /// Why it was last lost or could not be dialed.
     pub trouble: Option<Error>,
     dialing: bool,
 }
 
-/// The cluster that a member describes. Where the client's own file has an address, that counts.
-pub(crate) fn survey(
-    member: &Description,
-    file: Option<&Cluster>,
-) -> kairos_host::Result<(Layout, Vec<Remote>)> {
-    let cluster = member.cluster()?;
-    let remote = |node: &kairos_cluster::Node| {
-        let mut own = file.iter().flat_map(|file| &file.nodes);
-        Remote {
-            name: node.name.clone(),
-            address: own
-                .find(|own| own.name == node.name)
-                .unwrap_or(node)
-                .address
-                .clone(),
+impl Remote {
+    pub fn new(location: Location) -> Self {
+        Self {
+            location,
             trouble: None,
             dialing: false,
         }
-    };
-    let incarnation = member
-        .genesis
-        .as_ref()
-        .map_or(0, |genesis| genesis.incarnation);
-    let layout = kairos_host::Shape::of(&cluster).layout(incarnation)?;
-    Ok((layout, cluster.nodes.iter().map(remote).collect()))
+    }
+}
+
+/// Why an address gave no link.
+enum Miss {
+    /// A member of another incarnation is there: a successor, or a different cluster.
+    Stranger(Box<Description>),
+    Failed(kairos_host::Error),
 }
 
 /// Starts a thread for each node that lacks a link and has none.
@@ -59,10 +48,8 @@ pub(crate) fn dial_missing(shared: &Arc<Shared>, engine: &mut Engine) {
         let (node, _) = engine.coordinator.layout().locate(site);
         if !engine.is_linked(site) && !engine.nodes[node].dialing {
             let shared = Arc::clone(shared);
-            let thread = thread::Builder::new().name("kairos-dialer".into());
-            let started = thread
-                .spawn(move || dial(&shared, incarnation, node))
-                .is_ok();
+            let work = move || dial(&shared, incarnation, node);
+            let started = fork::spawn("kairos-dialer", work).is_ok();
             engine.nodes[node].dialing = started;
             engine.needs_dialing |= !started;
         }
@@ -82,7 +69,12 @@ fn dial(shared: &Shared, incarnation: u64, node: usize) {
         let Some(to) = sites.find(|&site| !engine.is_linked(site)) else {
             return engine.nodes[node].dialing = false;
         };
-        let address = engine.nodes[node].address.clone();
+        let Location {
+            address, fallback, ..
+        } = engine.nodes[node].location.clone();
+        // A bootstrap needs every node, so a cluster that still has one has not been replaced.
+        let may_be_replaced = |engine: &Engine| engine.open_links().next().is_none();
+        let seeks_successor = may_be_replaced(&engine);
         drop(engine);
         let hello = Hello {
             incarnation,
@@ -90,23 +82,23 @@ fn dial(shared: &Shared, incarnation: u64, node: usize) {
             from: None,
             timescale: shared.clock.status().timescale,
         };
-        let dialed = shared.contact.dial(&address, hello);
-        let refused = matches!(
-            dialed,
-            Err(kairos_host::Error::Connect(ConnectError::Refused { .. }))
-        );
-        let successor = refused
-            .then(|| find_successor(shared, &address, incarnation))
-            .flatten();
+        let dialed = call(shared, &address, hello).or_else(|miss| {
+            let link = fallback.and_then(|it| shared.origin.contact.dial(&it, hello).ok());
+            link.ok_or(miss)
+        });
+        let successor = match &dialed {
+            Err(Miss::Stranger(member)) if seeks_successor => successor(shared, &address, member),
+            _ => None,
+        };
         let Some(mut engine) = current() else { return };
         match (dialed, successor) {
             (Ok(link), _) => engine.open(to, link),
-            // A bootstrap needs every node, so a cluster that still has one has not been replaced.
-            (_, Some((layout, nodes))) if engine.open_links().next().is_none() => {
-                engine.restart(layout, nodes);
+            (_, Some(survey)) if may_be_replaced(&engine) => {
+                shared.origin.follow(survey.clone());
+                engine.restart(survey);
             }
-            (Err(error), _) => {
-                engine.nodes[node].trouble = Some(Error::of_setup(error));
+            (Err(miss), _) => {
+                engine.nodes[node].trouble = Some(miss.explain(&address));
                 drop(engine);
                 thread::sleep(backoff.next_pause());
                 continue;
@@ -116,13 +108,37 @@ fn dial(shared: &Shared, incarnation: u64, node: usize) {
     }
 }
 
-fn find_successor(shared: &Shared, address: &Address, ours: u64) -> Option<(Layout, Vec<Remote>)> {
-    let member = shared.contact.describe(address).ok()?;
-    member
-        .genesis
-        .as_ref()
-        .filter(|genesis| genesis.incarnation != ours)?;
-    survey(&member, shared.file.as_ref()).ok()
+/// Dials one address, and if it refuses, finds out who is there.
+fn call(shared: &Shared, address: &Address, hello: Hello) -> Result<Link, Miss> {
+    let contact = &shared.origin.contact;
+    contact.dial(address, hello).map_err(|error| {
+        let refused = matches!(
+            error,
+            kairos_host::Error::Connect(ConnectError::Refused { .. })
+        );
+        let is_stranger =
+            |it: &Description| it.incarnation().is_some_and(|it| it != hello.incarnation);
+        match refused.then(|| contact.describe(address)) {
+            Some(Ok(member)) if is_stranger(&member) => Miss::Stranger(Box::new(member)),
+            _ => Miss::Failed(error),
+        }
+    })
+}
+
+impl Miss {
+    fn explain(self, address: &Address) -> Error {
+        Error::of_setup(match self {
+            Self::Stranger(member) => kairos_host::another_cluster(address, &member),
+            Self::Failed(error) => error,
+        })
+    }
+}
+
+/// The cluster of `member`, if it has taken the place of the one that the application named.
+fn successor(shared: &Shared, address: &Address, member: &Description) -> Option<Survey> {
+    let (named, contact) = (&shared.origin.named, &shared.origin.contact);
+    let has_passed = named.has_passed_to(contact, address, member);
+    has_passed.then(|| named.survey(address, member).ok())?
 }
 
 /// Waits until the first transaction can take the fast path, or that is out of reach for now.

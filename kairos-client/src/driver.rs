@@ -139,27 +139,26 @@ impl Shared {
 
     /// Blocks until the step that `txn` has just started is over.
     pub fn wait<'a>(&'a self, mut engine: Locked<'a>, txn: Handle) -> Locked<'a> {
-        let is_over = |engine: &Engine| engine.coordinator.poll(txn).is_some();
         if engine.settles(txn) {
             return engine;
         }
         self.interrupt_sleep(&mut engine);
         engine.turn();
-        while !is_over(&engine) && engine.waiters.driver == Driver::Thread {
+        while !engine.is_over(txn) && engine.waiters.driver == Driver::Thread {
             UNPARK.with(|waker| engine.waiters.register(txn, waker));
             drop(engine);
             thread::park();
             engine = self.lock();
         }
-        if !is_over(&engine) {
+        if !engine.is_over(txn) {
             engine.waiters.take(txn.index());
             engine.waiters.driver = Driver::Thread;
             let mut busy = true;
-            while !is_over(&engine) {
+            while !engine.is_over(txn) {
                 drop(engine);
                 let tired = idle(busy);
                 engine = self.lock();
-                if tired && !is_over(&engine) {
+                if tired && !engine.is_over(txn) {
                     engine = self.sleep(engine);
                 }
                 busy = engine.turn();
@@ -175,7 +174,7 @@ impl Shared {
     pub fn begin_wait(&self, engine: &mut Engine, txn: Handle) {
         let is_over = match engine.waiters.waiting {
             0 => engine.settles(txn),
-            _ => engine.coordinator.poll(txn).is_some(),
+            _ => engine.is_over(txn),
         };
         if is_over {
             return;
@@ -195,15 +194,14 @@ impl Shared {
         first: bool,
         cx: &Context<'_>,
     ) -> Poll<Locked<'a>> {
-        let is_over = |engine: &Engine| engine.coordinator.poll(txn).is_some();
         let driver = engine.waiters.driver;
         let drives = driver == Driver::Nobody || driver == Driver::Task(txn);
         let mut busy = true;
-        if drives && !first && !is_over(&engine) {
+        if drives && !first && !engine.is_over(txn) {
             engine.waiters.take(txn.index());
             busy = engine.turn();
         }
-        if is_over(&engine) {
+        if engine.is_over(txn) {
             engine.waiters.leave(txn);
             return Poll::Ready(engine);
         }

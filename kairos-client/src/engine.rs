@@ -1,13 +1,10 @@
 //! The coordinator and its links, which one thread at a time drives.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
-use kairos_cluster::Cluster;
 use kairos_core::client::{Awaited, Config, Coordinator, Failure, Handle, MemoryRead, Reach};
-use kairos_core::layout::Layout;
 use kairos_core::outbox::Peer;
 use kairos_core::types::{SECOND, ShardId, SiteId};
-use kairos_host::Contact;
 use kairos_ptp::Clock;
 use kairos_rdma::{Event, Fabric, Lane, Link, LinkId, Links, READ_MAX_BYTES, Sleeper};
 
@@ -15,6 +12,8 @@ use crate::Error;
 use crate::dialer::Remote;
 use crate::driver::Waiters;
 use crate::locked::Locked;
+use crate::origin::Origin;
+use crate::survey::Survey;
 
 /// After a partition, TCP may wait minutes to retransmit, and a new connection does not.
 const TCP_SILENCE_MAX_NS: u64 = 3 * SECOND;
@@ -25,29 +24,25 @@ const READS_AHEAD: usize = 8;
 pub(crate) struct Shared {
     engine: Mutex<Engine>,
     pub sleeper: Sleeper,
-    pub contact: Contact,
-    /// The client's own cluster file.
-    pub file: Option<Cluster>,
+    pub origin: Arc<Origin>,
     pub clock: Clock,
-    pub timeout_ns: u64,
 }
 
 impl Shared {
-    pub fn new(
-        engine: Engine,
-        contact: Contact,
-        file: Option<Cluster>,
-        clock: Clock,
-        timeout_ns: u64,
-    ) -> Self {
-        Self {
+    /// With no links yet, and an identity that no other process has.
+    pub fn new(origin: Arc<Origin>) -> kairos_host::Result<Self> {
+        let clock = kairos_host::start_clock(&origin.clock)?;
+        let config = Config {
+            identity: kairos_host::random_id(),
+            ..origin.config.clone()
+        };
+        let engine = Engine::new(config, origin.survey(), clock.clone())?;
+        Ok(Self {
             sleeper: engine.links.sleeper(),
             engine: Mutex::new(engine),
-            contact,
-            file,
+            origin,
             clock,
-            timeout_ns,
-        }
+        })
     }
 
     pub fn lock(&self) -> Locked<'_> {
@@ -83,17 +78,13 @@ fn prefetch(links: &Links, by_site: &[Option<LinkId>], read: &MemoryRead) {
 }
 
 impl Engine {
-    pub fn new(
-        config: Config,
-        layout: Layout,
-        nodes: Vec<Remote>,
-        clock: Clock,
-    ) -> kairos_host::Result<Self> {
+    fn new(config: Config, survey: Survey, clock: Clock) -> kairos_host::Result<Self> {
+        let Survey { layout, nodes } = survey;
         Ok(Self {
             by_site: vec![None; layout.sites().len()],
             coordinator: Coordinator::new(config, layout, kairos_host::now(&clock)),
             links: Links::new()?,
-            nodes,
+            nodes: nodes.into_iter().map(Remote::new).collect(),
             waiters: Waiters::default(),
             device: None,
             needs_dialing: true,
@@ -145,13 +136,18 @@ impl Engine {
         events > 0
     }
 
+    /// Whether `txn`'s step is over.
+    #[inline]
+    pub fn is_over(&self, txn: Handle) -> bool {
+        self.coordinator.poll(txn).is_some()
+    }
+
     /// Whether `txn`'s step is over, if need be after the work that needs no answer.
     pub fn settles(&mut self, txn: Handle) -> bool {
-        let is_over = |engine: &Self| engine.coordinator.poll(txn).is_some();
-        is_over(self) || {
+        self.is_over(txn) || {
             self.pump();
             self.links.flush();
-            is_over(self)
+            self.is_over(txn)
         }
     }
 
@@ -237,7 +233,7 @@ impl Engine {
         self.links.remove(link);
         self.coordinator.handle_link(site, Reach::Down);
         let node = &mut self.nodes[self.coordinator.layout().locate(site).0];
-        tracing::debug!(node = node.name, "lost a link: {cause}");
+        tracing::debug!(node = node.location.name, "lost a link: {cause}");
         node.trouble = Some(Error::Unavailable(cause));
         self.needs_dialing = true;
     }
@@ -249,12 +245,13 @@ impl Engine {
     }
 
     /// Moves to a new incarnation of the cluster. No link to the old one may be left.
-    pub fn restart(&mut self, layout: Layout, nodes: Vec<Remote>) {
+    pub fn restart(&mut self, Survey { layout, nodes }: Survey) {
         tracing::warn!(
             "the cluster was bootstrapped anew; the cache and open transactions are dropped"
         );
         self.by_site = vec![None; layout.sites().len()];
-        (self.nodes, self.needs_dialing) = (nodes, true);
+        self.nodes = nodes.into_iter().map(Remote::new).collect();
+        self.needs_dialing = true;
         self.coordinator.handle_restart(layout);
         self.turn();
     }
@@ -295,9 +292,9 @@ impl Engine {
 
     fn describe(&self, sites: &[SiteId]) -> String {
         let describe = |&site: &SiteId| {
-            let Remote { name, trouble, .. } =
-                &self.nodes[self.coordinator.layout().locate(site).0];
-            match trouble {
+            let node = &self.nodes[self.coordinator.layout().locate(site).0];
+            let name = &node.location.name;
+            match &node.trouble {
                 Some(trouble) if !self.is_linked(site) => format!("{name}: {trouble}"),
                 _ if !self.is_linked(site) || self.coordinator.silent_ns(site) > SECOND => {
                     format!("{name} is silent")

@@ -32,6 +32,12 @@ pub enum Error {
     /// The cluster file, a secret, the clock or the fabric is not set up right.
     #[error("{0}")]
     Config(String),
+    /// The transaction was open when this process was [forked](crate#forking). It belongs to the
+    /// parent, which may still commit it.
+    #[error(
+        "the transaction was open at a fork, and belongs to the parent process; begin a new one"
+    )]
+    Forked,
 }
 
 impl Error {

@@ -24,19 +24,36 @@
 //!
 //! The thread or task that waits for a transaction polls the fabric itself, so the blocking calls
 //! need no runtime, and the [async ones](Client::transact_async) work under any executor.
+//!
+//! # Forking
+//!
+//! A [`Client`] and its clones work on both sides of a `fork`, on every fabric. The child's first
+//! call connects afresh to the same cluster, with a new identity, an empty cache and counters at
+//! zero. Nothing that the child does with the client, including dropping it, affects the parent, and
+//! the parent's links end with the parent. A [`Value`] is plain memory, and stays valid.
+//!
+//! A transaction that is open at the fork belongs to the parent. In the child, its calls fail with
+//! [`Error::Forked`] and send nothing. An inherited future gives that error when it is next polled,
+//! or [`Error::Unknown`] if it had begun to commit; nothing wakes it.
+//!
+//! The fork must go through the C library's `fork`, and not come from a signal handler, a waker or
+//! a lease policy.
 
 #![forbid(unsafe_code)]
 
 mod builder;
 mod client;
+mod connection;
 mod dialer;
 mod driver;
 mod engine;
 mod error;
 mod future;
 mod locked;
+mod origin;
 mod report;
 mod session;
+mod survey;
 mod transaction;
 mod value;
 

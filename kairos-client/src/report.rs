@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::Fabric;
+use crate::{Error, Fabric};
 
 /// A successful commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,7 +14,7 @@ pub struct Commit {
     pub strict: bool,
 }
 
-/// Counts since the client connected, and the size of its cache.
+/// Counts since the client connected in this process, and the size of its cache.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
@@ -69,4 +69,18 @@ pub struct Info {
     pub clock_reason: String,
     /// Whether commits are strictly serializable, as opposed to only serializable.
     pub strict: bool,
+}
+
+impl Info {
+    /// For a forked child that cannot start its connection.
+    pub(crate) fn unconnected(clock: &kairos_ptp::Source, cause: &Error) -> Self {
+        Self {
+            links: Vec::new(),
+            device: None,
+            clock: clock.to_string(),
+            clock_error: None,
+            clock_reason: cause.to_string(),
+            strict: false,
+        }
+    }
 }

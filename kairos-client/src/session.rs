@@ -1,18 +1,20 @@
 //! What the blocking and the async transaction have in common.
 
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::time::Duration;
 
 use kairos_core::client::{Coordinator, Failure, Handle};
 
-use crate::engine::Engine;
+use crate::connection::{Connection, Connector};
+use crate::engine::{Engine, Shared};
 use crate::locked::Locked;
-use crate::{Client, Commit, Error, Result, Value};
+use crate::{Commit, Error, Result, Value};
 
 /// An open transaction. Dropping it aborts it, unless its commit is already out.
 pub(crate) struct Session {
-    client: Client,
-    txn: Handle,
+    /// An error if it began in a forked child that could not start its connection.
+    opened: Result<(Arc<Connection>, Handle)>,
     /// When conflicts stop being retried. The first one sets it.
     deadline_ns: Option<u64>,
     /// Why the last step failed, if it did.
@@ -22,6 +24,8 @@ pub(crate) struct Session {
 /// One step of the protocol, and what to take from its result.
 pub(crate) trait Step {
     type Output;
+    /// Whether the step may take effect once it has started.
+    const MAY_COMMIT: bool = false;
 
     fn start(&self, coordinator: &mut Coordinator, txn: Handle) -> Result<(), Failure>;
 
@@ -77,6 +81,7 @@ impl<K: AsRef<[u8]>> Step for GetAll<'_, K> {
 
 impl Step for Plain {
     type Output = Commit;
+    const MAY_COMMIT: bool = true;
 
     fn start(&self, coordinator: &mut Coordinator, txn: Handle) -> Result<(), Failure> {
         self.0(coordinator, txn);
@@ -88,25 +93,16 @@ impl Step for Plain {
     }
 }
 
-impl Session {
-    pub fn begin(client: &Client, staleness: Option<Duration>) -> Self {
-        let staleness_ns = staleness.map(|bound| bound.as_nanos().try_into().unwrap_or(u64::MAX));
-        Self {
-            txn: client.shared().lock().coordinator.begin(staleness_ns),
-            client: client.clone(),
-            deadline_ns: None,
-            failure: None,
-        }
-    }
+/// A transaction, in the process that it belongs to.
+#[derive(Clone, Copy)]
+struct Open<'a> {
+    shared: &'a Shared,
+    txn: Handle,
+}
 
-    pub fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let mut engine = self.client.shared().lock();
-        let written = engine.coordinator.write(self.txn, key, value);
-        written.map_err(|failure| engine.explain(failure))
-    }
-
-    fn start(&self, step: &impl Step) -> Result<Locked<'_>> {
-        let mut engine = self.client.shared().lock();
+impl<'a> Open<'a> {
+    fn start(self, step: &impl Step) -> Result<Locked<'a>> {
+        let mut engine = self.shared.lock();
         engine.set_time();
         match step.start(&mut engine.coordinator, self.txn) {
             Ok(()) => Ok(engine),
@@ -114,7 +110,7 @@ impl Session {
         }
     }
 
-    fn finish<S: Step>(&self, engine: &Engine, step: &S) -> Result<S::Output> {
+    fn finish<S: Step>(self, engine: &Engine, step: &S) -> Result<S::Output> {
         let result = engine.coordinator.poll(self.txn).expect("the step is over");
         let commit = result.map_err(|failure| engine.explain(failure))?;
         let commit = Commit {
@@ -123,6 +119,36 @@ impl Session {
         };
         Ok(step.finish(&engine.coordinator, self.txn, commit))
     }
+}
+
+impl Session {
+    pub fn begin(connector: &Connector, staleness: Option<Duration>) -> Self {
+        let staleness_ns = staleness.map(|bound| bound.as_nanos().try_into().unwrap_or(u64::MAX));
+        let opened = connector.connection().and_then(|connection| {
+            let txn = connection.shared()?.lock().coordinator.begin(staleness_ns);
+            Ok((Arc::clone(connection), txn))
+        });
+        Self {
+            opened,
+            deadline_ns: None,
+            failure: None,
+        }
+    }
+
+    /// Asked anew whenever the application has run, since it may have forked.
+    #[inline]
+    fn open(&self) -> Result<Open<'_>> {
+        let (connection, txn) = self.opened.as_ref().map_err(Error::clone)?;
+        let (shared, txn) = (connection.shared()?, *txn);
+        Ok(Open { shared, txn })
+    }
+
+    pub fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        let Open { shared, txn } = self.open()?;
+        let mut engine = shared.lock();
+        let written = engine.coordinator.write(txn, key, value);
+        written.map_err(|failure| engine.explain(failure))
+    }
 
     fn note<T>(&mut self, result: Result<T>) -> Result<T> {
         self.failure = result.as_ref().err().cloned();
@@ -130,9 +156,10 @@ impl Session {
     }
 
     pub fn run<S: Step>(&mut self, step: S) -> Result<S::Output> {
-        let result = self
-            .start(&step)
-            .and_then(|engine| self.finish(&self.client.shared().wait(engine, self.txn), &step));
+        let result = self.open().and_then(|open| {
+            let engine = open.shared.wait(open.start(&step)?, open.txn);
+            open.finish(&engine, &step)
+        });
         self.note(result)
     }
 
@@ -140,17 +167,23 @@ impl Session {
         let (this, mut started) = (&*self, false);
         let waiting = Waiting(this);
         let result = poll_fn(move |cx| {
-            let shared = this.client.shared();
             let first = !std::mem::replace(&mut started, true);
+            let open = this.open().map_err(|error| match S::MAY_COMMIT && !first {
+                true => Error::Unknown(
+                    "it was under way at a fork, and only the parent process learns how it ends"
+                        .into(),
+                ),
+                false => error,
+            })?;
+            let Open { shared, txn } = open;
             let engine = if first {
-                let mut engine = this.start(&step)?;
-                shared.begin_wait(&mut engine, this.txn);
+                let mut engine = open.start(&step)?;
+                shared.begin_wait(&mut engine, txn);
                 engine
             } else {
                 shared.lock()
             };
-            (shared.poll_wait(engine, this.txn, first, cx))
-                .map(|engine| this.finish(&engine, &step))
+            (shared.poll_wait(engine, txn, first, cx)).map(|engine| open.finish(&engine, &step))
         })
         .await;
         std::mem::forget(waiting);
@@ -172,9 +205,10 @@ impl Session {
         if *concluded != Err(Error::Conflict) {
             return None;
         }
-        let shared = self.client.shared();
+        let shared = self.open().ok()?.shared;
         let now_ns = shared.clock.now().monotonic_ns;
-        let deadline_ns = *self.deadline_ns.get_or_insert(now_ns + shared.timeout_ns);
+        let timeout_ns = shared.origin.config.timeout_ns;
+        let deadline_ns = *self.deadline_ns.get_or_insert(now_ns + timeout_ns);
         (now_ns < deadline_ns).then_some(Plain(Coordinator::rerun))
     }
 }
@@ -184,18 +218,23 @@ struct Waiting<'a>(&'a Session);
 
 impl Drop for Waiting<'_> {
     fn drop(&mut self) {
-        self.0.client.shared().lock().waiters.leave(self.0.txn);
+        if let Ok(Open { shared, txn }) = self.0.open() {
+            shared.lock().waiters.leave(txn);
+        }
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
-        let mut engine = self.client.shared().lock();
-        let interrupted = engine.coordinator.poll(self.txn).is_none();
-        engine.coordinator.end(self.txn);
+        let Ok(Open { shared, txn }) = self.open() else {
+            return;
+        };
+        let mut engine = shared.lock();
+        let interrupted = !engine.is_over(txn);
+        engine.coordinator.end(txn);
         if interrupted {
             // Others may be waiting on what it staged.
-            engine.waiters.leave(self.txn);
+            engine.waiters.leave(txn);
             engine.turn();
         }
     }

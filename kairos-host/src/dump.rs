@@ -28,11 +28,13 @@ pub struct Dump<'a> {
 impl<'a> Dump<'a> {
     /// Picks an instant after every commit that has been acknowledged.
     pub fn begin(contact: &'a Contact, cluster: &'a Cluster) -> Result<Self> {
-        let member = contact.find_member(cluster.nodes.iter().map(|node| &node.address))?;
+        let (_, member) = contact.identify(cluster)?;
         let genesis = member.genesis.expect("a member has a genesis");
         genesis.shape.check(cluster, "the running cluster")?;
         let statuses = contact.statuses(cluster);
-        let workers = || statuses.iter().flatten().flat_map(|node| &node.workers);
+        let members = (statuses.iter().flatten())
+            .filter(|node| node.description.incarnation() == Some(genesis.incarnation));
+        let workers = || members.clone().flat_map(|node| &node.workers);
         let time = workers().map(|worker| worker.server.time).max();
         let time = time.ok_or_else(|| Error::NotReady("no worker answers".into()))?;
         let shards = workers().flat_map(|worker| &worker.server.shards);
@@ -87,16 +89,19 @@ impl<'a> Dump<'a> {
 
     fn ask(&self, node: usize, scan: Scan) -> Result<Vec<u8>> {
         let question = Question::Scan(self.layout.incarnation(), scan);
-        (self.contact).ask_bytes(&self.cluster.nodes[node].address, &question)
+        let ask = |address: &_| self.contact.ask_bytes(address, &question);
+        self.contact.reach(&self.cluster.nodes[node].address, ask)
     }
 
     /// Finds the primary, and waits for its watermark.
     fn first_pages(&self, scan: Scan) -> Result<(Vec<u8>, usize)> {
         let deadline = Instant::now() + PATIENCE;
+        let mut cause = String::new();
         let mut sites = self.layout.replicas(scan.shard).iter().cycle().peekable();
         while let Some(&&site) = sites.peek().filter(|_| Instant::now() < deadline) {
             let (node, _) = self.layout.locate(site);
-            let answer = self.ask(node, scan).ok();
+            let answer = self.ask(node, scan);
+            let answer = answer.map_err(|error| cause = format!(" ({error})")).ok();
             let pages = answer.as_deref().map(pages).transpose()?;
             match pages.and_then(|pages| pages.iter().next()) {
                 Some(Page::Early) => {}
@@ -106,7 +111,7 @@ impl<'a> Dump<'a> {
             thread::sleep(PAUSE);
         }
         Err(Error::NotReady(format!(
-            "shard {} is unavailable; see `kairos status`",
+            "shard {} is unavailable{cause}; see `kairos status`",
             scan.shard
         )))
     }

@@ -9,7 +9,9 @@ mod contact;
 mod dump;
 mod error;
 mod genesis;
+mod identity;
 mod overview;
+mod random;
 mod secret;
 mod settings;
 mod setup;
@@ -21,13 +23,12 @@ pub use contact::Contact;
 pub use dump::Dump;
 pub use error::{Error, Result};
 pub use genesis::{Genesis, Shape};
+pub use identity::{another_cluster, is_forwarded};
 pub use overview::{NodeOverview, Overview, ShardOverview, ValidatorOverview, promise};
+pub use random::random_id;
 pub use secret::create_secret;
-pub use settings::{CLOCK_SETTLE_TIMEOUT, clock_config, fabric_options, now, open_clock};
+pub use settings::{
+    CLOCK_SETTLE_TIMEOUT, clock_config, fabric_options, named_fabric, now, open_clock, start_clock,
+};
 pub use setup::{Description, Hello, Question};
 pub use status::{ClockStatus, LinkStatus, NodeStatus, Ops, WorkerStatus};
-
-/// A number that no other process draws.
-pub fn random_id() -> u64 {
-    getrandom::u64().expect("Linux supplies random numbers")
-}

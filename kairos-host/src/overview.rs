@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use kairos_cluster::{Cluster, Control};
+use kairos_cluster::{Address, Cluster, Control};
 use kairos_core::layout::Layout;
 use kairos_core::server::{HOT_KEYS_MAX, HotKey, ShardStatus};
 use kairos_core::types::{ShardId, SiteId, ValidatorId};
@@ -150,7 +150,7 @@ impl Overview {
             failover: cluster.control != Control::None,
             promise: promise(up().all(|node| node.clock.allows_strict())),
             nodes: (cluster.nodes.iter().zip(&answers))
-                .map(|(node, answer)| NodeOverview::of(node, answer))
+                .map(|(node, answer)| NodeOverview::of(node, contact.route(&node.address), answer))
                 .collect(),
             shards: layout.shards().map(shard).collect(),
             validators: layout.validators().map(validator).collect(),
@@ -174,7 +174,7 @@ impl Overview {
 }
 
 impl NodeOverview {
-    fn of(node: &kairos_cluster::Node, answer: &Result<NodeStatus>) -> Self {
+    fn of(node: &kairos_cluster::Node, address: &Address, answer: &Result<NodeStatus>) -> Self {
         let status = answer.as_ref().ok();
         let workers = || status.iter().flat_map(|status| &status.workers);
         let links = || workers().flat_map(|worker| &worker.links);
@@ -185,7 +185,7 @@ impl NodeOverview {
         let roles = [(node.storage, "storage"), (node.validator, "validator")];
         Self {
             name: node.name.clone(),
-            address: node.address.to_string(),
+            address: address.to_string(),
             metrics: node.metrics.as_ref().map(ToString::to_string),
             up: status.is_some(),
             error: answer.as_ref().err().map(ToString::to_string),

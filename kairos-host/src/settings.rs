@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use kairos_cluster::{Cluster, FabricChoice, Node};
 use kairos_core::types::{Now, Timestamp};
-use kairos_ptp::{Clock, Source};
+use kairos_ptp::{Clock, Samplers, Source};
+use kairos_rdma::fork::PerProcess;
 use kairos_rdma::{Fabric, Options};
 
 use crate::Result;
@@ -12,15 +13,20 @@ use crate::Result;
 /// Enough for the first verdict on a clock, even if each of ptp4l's sockets is silent.
 pub const CLOCK_SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The fabric that a choice names, or `None` if it leaves that to each connection.
+pub fn named_fabric(choice: FabricChoice) -> Option<Fabric> {
+    match choice {
+        FabricChoice::Auto => None,
+        FabricChoice::Verbs => Some(Fabric::Verbs),
+        FabricChoice::Shm => Some(Fabric::Shm),
+        FabricChoice::Tcp => Some(Fabric::Tcp),
+    }
+}
+
 /// The fabric settings of a node, or with `None` of a client. They hold no secrets yet.
 pub fn fabric_options(cluster: &Cluster, node: Option<&Node>) -> Options {
     Options {
-        fabric: match cluster.fabric {
-            FabricChoice::Auto => None,
-            FabricChoice::Verbs => Some(Fabric::Verbs),
-            FabricChoice::Shm => Some(Fabric::Shm),
-            FabricChoice::Tcp => Some(Fabric::Tcp),
-        },
+        fabric: named_fabric(cluster.fabric),
         device: node
             .and_then(|node| node.device.clone())
             .or_else(|| cluster.device.clone()),
@@ -46,7 +52,13 @@ pub fn clock_config(cluster: &Cluster, source: Option<&str>) -> Result<kairos_pt
 
 /// Opens the clock of [`clock_config`], and waits for the first verdict on it.
 pub fn open_clock(cluster: &Cluster, source: Option<&str>) -> Result<Clock> {
-    let clock = Clock::open(&clock_config(cluster, source)?)?;
+    start_clock(&clock_config(cluster, source)?)
+}
+
+/// Opens a clock whose sampler runs in this process, and waits for the first verdict on it.
+pub fn start_clock(config: &kairos_ptp::Config) -> Result<Clock> {
+    static SAMPLERS: PerProcess<Samplers> = PerProcess::new();
+    let clock = Clock::open_in(SAMPLERS.get(), config)?;
     if clock.now().error_ns.is_none() {
         clock.wait_settled(CLOCK_SETTLE_TIMEOUT);
     }

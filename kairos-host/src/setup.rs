@@ -61,6 +61,11 @@ impl Description {
         serde_json::to_vec(self).expect("every field is plain data")
     }
 
+    /// Which cluster it belongs to, once it has joined one.
+    pub fn incarnation(&self) -> Option<u64> {
+        self.genesis.as_ref().map(|genesis| genesis.incarnation)
+    }
+
     /// The node's cluster file.
     pub fn cluster(&self) -> Result<Cluster> {
         Ok(Cluster::parse(&self.cluster)?)

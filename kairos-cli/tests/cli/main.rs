@@ -13,3 +13,4 @@ mod host;
 mod monitor;
 mod shell;
 mod up;
+mod wrong_cluster;

@@ -1,5 +1,6 @@
-use kairos_client::Error;
+use kairos_client::{Error, Fabric};
 
+use super::tunnel::{FUSE, Tunnel};
 use super::*;
 
 fn is_whole(setup: &Setup, node: usize) -> bool {
@@ -73,4 +74,34 @@ fn a_new_incarnation_drops_the_cache_and_the_open_transactions() {
 
     assert_eq!(open.commit(), Err(Error::Restarted));
     assert_eq!(client.get("k"), Ok(None));
+}
+
+#[test]
+fn a_commit_whose_shard_is_gone_after_a_new_bootstrap_is_unknown() {
+    let mut setup = Setup::new(1, |cluster| cluster.shards = 4);
+    let tunnel = Tunnel::to(&setup.local.cluster.nodes[0].address);
+    let mut tunneled = setup.local.cluster.clone();
+    tunneled.nodes[0].address = tunnel.entrance.to_string().parse().unwrap();
+    let file = setup.local.file.with_file_name("tunneled.toml");
+    std::fs::write(&file, tunneled.to_toml()).unwrap();
+    let on_tcp = Client::builder().timeout(PATIENCE).fabric(Fabric::Tcp);
+    let client = on_tcp.connect(&file).unwrap();
+
+    let genesis = setup.local.node(0).unwrap().status().description.genesis;
+    let layout = genesis.unwrap().layout().unwrap();
+    let is_on_last_shard = |key: &String| layout.shard_of(layout.hash(key.as_bytes())).0 == 3;
+    let key = keys(1000).into_iter().find(is_on_last_shard).unwrap();
+    let error = std::thread::scope(|scope| {
+        let commit = scope.spawn(|| client.put(&key, FUSE));
+        eventually("the decide to be sent", || tunnel.is_cut());
+        setup.local.cluster.shards = 1;
+        setup.local.restart(0).unwrap();
+        assert!(kairos_host::bootstrap(&setup.local.cluster).unwrap());
+        tunnel.mend();
+        commit.join().unwrap().unwrap_err()
+    });
+    let cause = "shard 3 gave no answer (the cluster was bootstrapped anew)";
+    assert_eq!(error, Error::Unknown(cause.into()));
+    client.put(&key, "new").unwrap();
+    assert_eq!(client.get(&key).unwrap().unwrap(), "new");
 }

@@ -4,7 +4,10 @@
 mod access;
 mod concurrency;
 mod failures;
+mod fork;
 mod transactions;
+mod tunnel;
+mod wrong_cluster;
 
 use std::time::{Duration, Instant};
 

@@ -1,0 +1,53 @@
+//! What a client is made from, in the process that connected and in each forked child.
+
+use std::sync::{Mutex, PoisonError};
+
+use kairos_core::client::Config;
+use kairos_host::Contact;
+use kairos_rdma::fork;
+
+use crate::survey::{Named, Survey};
+
+/// Plain data, which a child can trust whatever its parent's threads were doing at the fork.
+pub(crate) struct Origin {
+    /// Without an identity: each process draws its own.
+    pub config: Config,
+    pub clock: kairos_ptp::Config,
+    pub contact: Contact,
+    pub named: Named,
+    /// Locked only while forks are postponed.
+    survey: Mutex<Survey>,
+}
+
+impl Origin {
+    pub fn new(
+        config: Config,
+        clock: kairos_ptp::Config,
+        contact: Contact,
+        named: Named,
+        survey: Survey,
+    ) -> Self {
+        Self {
+            config,
+            clock,
+            contact,
+            named,
+            survey: Mutex::new(survey),
+        }
+    }
+
+    /// The incarnation that the client follows now, which a child then follows too.
+    pub fn survey(&self) -> Survey {
+        self.with_survey(|survey| survey.clone())
+    }
+
+    pub fn follow(&self, successor: Survey) {
+        self.with_survey(|survey| *survey = successor);
+    }
+
+    fn with_survey<T>(&self, work: impl FnOnce(&mut Survey) -> T) -> T {
+        let _postponement = fork::postpone();
+        let mut survey = self.survey.lock().unwrap_or_else(PoisonError::into_inner);
+        work(&mut survey)
+    }
+}
