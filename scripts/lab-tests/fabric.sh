@@ -11,7 +11,7 @@ if [[ ${1:-} != --guest ]]; then
   for name in kairos_rdma fabric client; do
     binaries+=("$(grep "/$name-[0-9a-f]*$" <<<"$built")")
   done
-  exec scripts/lab.sh -m 2048 -t 600 \
+  exec scripts/lab.sh -m 2048 -t 900 \
     "bash scripts/lab-tests/fabric.sh --guest $(printf '%q ' "${binaries[@]}")"
 fi
 
@@ -30,4 +30,7 @@ passes "$fabric" verbs
 # A commit's writes must reach their replicas in about half a second; see docs/fabrics.md.
 too_large=a_transaction_of_nearly_the_most_bytes_commits
 echo "skipped, because an emulated device is too slow for it: $too_large"
-passes "$client" --skip $too_large
+# These come close to that limit, so they do not share the guest with another test.
+large=(a_get_is_one_read_if_the_address_is_remembered each_limit_is_named_and_nothing_is_written)
+passes "$client" --skip $too_large --skip "${large[0]}" --skip "${large[1]}"
+passes "$client" --test-threads 1 "${large[@]}"
