@@ -5,11 +5,16 @@
 # The full form makes two release builds of the last commit. --quick builds nothing: it packages
 # target/debug/kairos, and only resolves the dependencies of the other builds.
 set -euo pipefail
+# shellcheck source=scripts/lib/signals.sh
+source "$(dirname "${BASH_SOURCE[0]}")/lib/signals.sh"
+restore_signals "$0" "$@"
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 # shellcheck source=scripts/lib/packages.sh
 source scripts/lib/packages.sh
 # shellcheck source=scripts/lib/toolchain.sh
 source scripts/lib/toolchain.sh
+# shellcheck source=scripts/lib/await.sh
+source scripts/lib/await.sh
 
 case $* in
   --quick) quick=true ;;
@@ -25,8 +30,7 @@ fi
 root=$PWD work=$(mktemp -d) skipped=false
 built=$(realpath -m "${KAIROS_BUILD:-target/debug}/kairos")
 finish() {
-  [[ -z ${cluster:-} ]] || kill "$cluster" 2>/dev/null || true
-  wait
+  [[ -z ${cluster:-} ]] || end_processes "$cluster"
   rm -rf "$work"
 }
 trap finish EXIT
@@ -41,7 +45,7 @@ fail() {
 }
 
 benchmarks() {
-  "$1" bench ycsb --keys 1k --duration 200ms --json | jq -e '.committed_per_s > 0' >/dev/null ||
+  timeout 60 "$1" bench ycsb --keys 1k --duration 200ms --json | jq -e '.committed_per_s > 0' >/dev/null ||
     fail "$1 does not run the benchmark"
 }
 
@@ -59,7 +63,7 @@ start() {
 
 stop() {
   kill "$cluster"
-  wait "$cluster" || fail "SIGTERM gave status $?"
+  await_exit "the cluster" "$cluster" || fail "SIGTERM gave status $?"
   cluster=
 }
 
@@ -90,7 +94,7 @@ packages() {
   stop
   read -ra command < <(sed -n 's/%i/n1/; s/^ExecStart=//p' kairos@.service)
   start listening "${command[@]}"
-  unpacked/usr/bin/kairos bootstrap --cluster unpacked/etc/kairos
+  timeout 60 unpacked/usr/bin/kairos bootstrap --cluster unpacked/etc/kairos || fail "the bootstrap"
   stop
   echo "ok: the unit's command runs a node, and SIGTERM stops it"
 }
@@ -139,8 +143,9 @@ fn main() -> kairos_client::Result<()> {
 RUST
   cargo build --release --manifest-path application/Cargo.toml
   start ^ready with-verbs/bin/kairos up --dir cluster
-  "$CARGO_TARGET_DIR/release/application"
-  [[ $(without-verbs/bin/kairos get greeting --cluster cluster) == hello ]] || fail "the write is lost"
+  timeout 60 "$CARGO_TARGET_DIR/release/application" || fail "the application"
+  [[ $(timeout 60 without-verbs/bin/kairos get greeting --cluster cluster) == hello ]] ||
+    fail "the write is lost"
   stop
   echo "ok: a project depends on kairos-client by git URL"
 fi

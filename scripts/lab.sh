@@ -1,6 +1,9 @@
 #!/usr/bin/env bash
 # The SoftRoCE lab: emulated guests with real verbs, for hosts with neither RDMA nor KVM.
 set -euo pipefail
+# shellcheck source=scripts/lib/signals.sh
+source "$(dirname "${BASH_SOURCE[0]}")/lib/signals.sh"
+restore_signals "$0" "$@"
 
 usage() {
   cat <<'USAGE'

@@ -1,6 +1,9 @@
 #!/usr/bin/env bash
 # Network partitions under `kairos bench verify`.
 set -euo pipefail
+# shellcheck source=scripts/lib/signals.sh
+source "$(dirname "${BASH_SOURCE[0]}")/lib/signals.sh"
+restore_signals "$0" "$@"
 
 usage() {
   cat <<'USAGE'
@@ -43,6 +46,7 @@ if [[ ${1:-} != --inside ]]; then
   trap 'exit 130' INT
   trap 'exit 143' TERM
   "${isolate[@]}" bash "$script" --inside "${1:-5}" "$dir" &
+  # Every wait of the script inside has its own limit.
   wait "$!"
   exit
 fi
@@ -53,12 +57,12 @@ export KAIROS_CLUSTER=$PWD/cluster.toml
 
 fail() {
   echo "FAILED: $*" >&2
-  "$kairos" status >&2 || true
+  timeout 30 "$kairos" status >&2 || true
   tail -n 25 n?.log verify.* >&2 || true
   exit 1
 }
 
-status() { "$kairos" status --json | jq -er "$1"; }
+status() { timeout 30 "$kairos" status --json | jq -er "$1"; }
 holds() { status "$1" >/dev/null; }
 address() { echo "198.18.${1#n}.2"; }
 
@@ -181,6 +185,7 @@ for ((round = 0; round < rounds; round++)); do cut_off $round; done
 await_whole
 await_commits
 kill -TERM $verifier
-wait $verifier || fail "the history did not pass"
+# The time that the check takes grows with the history.
+patience=$((60 + 5 * rounds)) await_exit "bench verify" $verifier || fail "the history did not pass"
 jq -e '.strict_commits > 0 and .failovers > 0' verify.json >/dev/null || fail "too little was checked"
 jq -r '"passed: \(.commits) commits, \(.aborts) aborts, \(.unknown) of unknown outcome"' verify.json

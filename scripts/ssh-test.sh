@@ -2,6 +2,9 @@
 # Tests cluster.sh against three real sshd processes on loopback, with keys of their own. Clock
 # sync and SoftRoCE are left to the lab. It builds nothing.
 set -euo pipefail
+# shellcheck source=scripts/lib/signals.sh
+source "$(dirname "${BASH_SOURCE[0]}")/lib/signals.sh"
+restore_signals "$0" "$@"
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 # shellcheck source=scripts/lib/packages.sh
 source scripts/lib/packages.sh
@@ -10,11 +13,12 @@ source scripts/lib/await.sh
 
 kairos=$(realpath -m "${KAIROS_BUILD:-target/debug}/kairos")
 hash sshd ssh jq ss 2>/dev/null || install_packages openssh-server openssh-client jq iproute2
-work=$(mktemp -d) pids=()
+work=$(mktemp -d) pids=() run=''
 
 finish() {
-  ((${#pids[@]} == 0)) || kill "${pids[@]}" 2>/dev/null || true
-  wait
+  # A run tears down over ssh, so it goes before the servers.
+  [[ -z $run ]] || end_processes "-$run"
+  end_processes "${pids[@]}"
   rm -rf "$work"
 }
 trap finish EXIT
@@ -60,14 +64,14 @@ begin() {
     --remote-dir "$work/remote hosts" --out "$out" --set memory=64MiB --set failure_timeout=10s \
     "${@:2}" >"$work/stdout" 2>"$work/log" </dev/null &
   set +m
-  pids[3]=$!
+  run=$!
 }
 
 # expect STATUS WORDS: the run ends so, says so, and leaves no file, process or secret behind.
 expect() {
   local status=0
-  wait "${pids[3]}" || status=$?
-  unset 'pids[3]'
+  await_exit "cluster.sh in ${out##*/}" "$run" || status=$?
+  run=''
   ((status == $1)) || fail "cluster.sh ended with $status, not $1"
   grep -qF -- "$2" "$work/log" || fail "cluster.sh did not say '$2'"
   [[ -z $(ls -A "$work/remote hosts") ]] || fail "a folder was left on a host"
@@ -112,7 +116,7 @@ grep -q stopped "$out/node2/node2.log" || fail "node2's log does not show a clea
 
 begin ctrl-c "$one" -- "${bench[@]}" --duration 10m
 await "the experiment" experiment_runs
-kill -INT -- "-${pids[3]}"
+kill -INT -- "-$run"
 expect 130 'tearing down'
 [[ -s $out/node1/node1.log ]] || fail "the log of an interrupted run was not collected"
 

@@ -1,7 +1,9 @@
 #!/usr/bin/env bash
 # Installs what is missing and runs every check, the SoftRoCE lab included.
-# shellcheck disable=SC2317 # functions are called through `check`
 set -uo pipefail
+# shellcheck source=scripts/lib/signals.sh
+source "$(dirname "${BASH_SOURCE[0]}")/lib/signals.sh"
+restore_signals "$0" "$@"
 
 cd "$(dirname "${BASH_SOURCE[0]}")/.." || exit
 # shellcheck source=scripts/lib/packages.sh
@@ -9,69 +11,79 @@ source scripts/lib/packages.sh
 # shellcheck source=scripts/lib/toolchain.sh
 source scripts/lib/toolchain.sh
 
-all=(lint unit hosts lab)
-stages=("${@:-${all[@]}}")
-for stage in "${stages[@]}"; do
-  if [[ " ${all[*]} " != *" $stage "* ]]; then
-    cat >&2 <<'USAGE'
+usage() {
+  cat >&2 <<'USAGE'
 usage: test.sh [STAGE...]
 
-  lint    rustfmt, shellcheck, and clippy and rustdoc with warnings denied
+  lint    rustfmt, shellcheck, cargo-deny, the released API, and clippy and rustdoc with warnings denied
   unit    every Rust test, with the simulator's quick slice and real processes
-  hosts   partitions between network namespaces, the ssh script, and installing
+  hosts   this script, partitions between network namespaces, the ssh script, and installing
   lab     verbs and PTP in emulated guests
 
 All run by default. A check that this host cannot run is reported as skipped, and fails if $CI is set.
+A check is stopped, and fails, after $KAIROS_CHECK_SECONDS (900).
 USAGE
-    exit 2
-  fi
+  exit 2
+}
+
+all=(lint unit hosts lab)
+stages=("${@:-${all[@]}}")
+for stage in "${stages[@]}"; do
+  [[ " ${all[*]} " == *" $stage "* ]] || usage
 done
+limit=${KAIROS_CHECK_SECONDS:-900}
+[[ $limit =~ ^[1-9][0-9]{0,6}$ ]] || usage
 
 wants() {
   [[ " ${stages[*]} " == *" $1 "* ]]
 }
 
-summary=() failed=0
+summary=() failed=0 running=''
+
+# `timeout` gives a check a process group of its own, so that all of it can be stopped. At a
+# terminal it must stay in the foreground group instead, where sudo can ask for a password.
+bounded=(timeout --kill-after 30)
+if { : </dev/tty; } 2>/dev/null; then bounded+=(--foreground); fi
 
 # check NAME COMMAND...: status 77 means that the command cannot run here.
 check() {
-  local name=$1 start=$SECONDS verdict
+  local name=$1 start=$SECONDS verdict=FAILED
   echo "=== $name"
-  "${@:2}"
+  # In the background, because bash runs no trap while it waits for a foreground command.
+  "${bounded[@]}" "$limit" env --default-signal=INT,QUIT "${@:2}" <&0 &
+  running=$!
+  wait "$running"
   case $? in
     0) verdict=passed ;;
     77) verdict=SKIPPED ;;
-    *) verdict=FAILED ;;
+    124 | 137) ((SECONDS - start < limit)) || verdict=TIMEOUT ;;
   esac
+  if [[ $verdict == TIMEOUT ]]; then
+    echo "'$name' did not end within $limit s; on a slow host, raise KAIROS_CHECK_SECONDS" >&2
+    kill -KILL -- "-$running" 2>/dev/null
+  fi
+  running=''
   [[ $verdict == passed || ($verdict == SKIPPED && -z ${CI:-}) ]] || failed=1
   summary+=("$(printf '%-8s %4d s  %s' $verdict $((SECONDS - start)) "$name")")
   [[ $verdict == passed ]]
 }
 
-prepare() {
-  need_rust && need_verbs_tools || return
-  if ! cargo fmt --version || ! cargo clippy --version; then
-    rustup component add rustfmt clippy || return
-  fi
-  install_packages git jq shellcheck || return
-  install_packages etcd-server || echo "the tests that need etcd will be skipped" >&2
-  have valkey-server || have redis-server ||
-    install_packages valkey-server 2>/dev/null || install_backports valkey-server ||
-    echo "the tests of bench compare will be skipped" >&2
-}
-
-shell_scripts() {
-  find scripts -name '*.sh' -print0 | xargs -0 shellcheck --external-sources .ci/run deploy/debian/*
-}
+# `timeout` passes the signal on, and follows it with SIGKILL if it must.
+trap '[[ -z $running ]] || { kill "$running" 2>/dev/null; wait "$running"; }' EXIT
+trap 'exit 129' HUP
+trap 'exit 130' INT
+trap 'exit 143' TERM
 
 unset KAIROS_CLUSTER KAIROS_BUILD CARGO_TARGET_DIR
 # One build of everything has no use for the compiler's incremental state.
 [[ -z ${CI:-} ]] || export CARGO_INCREMENTAL=0
+find_cargo
 
-if check "install the tools" prepare; then
+if check "install the tools" scripts/test-tools.sh; then
   if wants lint; then
+    shopt -s globstar
     check rustfmt cargo fmt --all --check
-    check shellcheck shell_scripts
+    check shellcheck shellcheck --external-sources .ci/run deploy/debian/* scripts/**/*.sh
     check clippy cargo clippy --locked --workspace --all-targets -- -D warnings
     check rustdoc env RUSTDOCFLAGS='-D warnings' cargo doc --locked --workspace --no-deps
   fi
@@ -80,8 +92,10 @@ if check "install the tools" prepare; then
       check "Rust tests" cargo test --locked --workspace --no-fail-fast
     fi
     if wants hosts; then
+      check "stopping test.sh" scripts/stop-test.sh
       check partitions scripts/partition-test.sh
-      check "cluster over ssh" scripts/ssh-test.sh
+      # Its Ctrl-C case must pass even as a script's background job, which ignores SIGINT.
+      check "cluster over ssh" env --ignore-signal=INT,QUIT scripts/ssh-test.sh
       check installing scripts/install-test.sh --quick
     fi
     if wants lab && check "the SoftRoCE lab" scripts/lab.sh --check; then

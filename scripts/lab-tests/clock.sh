@@ -159,14 +159,14 @@ agrees_with_pmc() {
 
 doctor_passes() { "$kairos" doctor --name c >doctor.log; }
 
-read_key() { echo account:0 >&"${reader[1]}" && read -r reply <&"${reader[0]}"; }
+read_key() { echo account:0 >&"${reader[1]}" && read -r -t 90 reply <&"${reader[0]}"; }
 is_leased() { read_key && [[ $reply == hit ]]; }
 phc_is_past() { (($(phc_ms) > $1)); }
 
 # The system clock leaps an hour ahead, and the lease holds. Then it goes back and runs a tenth
 # slow, taking CLOCK_MONOTONIC with it, and the lease still ends on time.
 lease_follows_the_phc() {
-  local lease_ms=4000 earliest latest
+  local lease_ms=4000 earliest latest deadline
   earliest=$(phc_ms)
   read_key
   [[ $reply == miss ]] || return 1
@@ -179,7 +179,11 @@ lease_follows_the_phc() {
   [[ $reply == hit ]] || fail "a step of the system clock ended a lease"
   date -s '-1 hour' >/dev/null
   phc_ctl -q CLOCK_REALTIME -- freq -100000000 &>/dev/null
-  until phc_is_past $((latest + lease_ms + 50)); do :; done
+  # The pauses of `await` would hide a lease that ends a little late.
+  deadline=$((SECONDS + 90))
+  until phc_is_past $((latest + lease_ms + 50)); do
+    ((SECONDS < deadline)) || fail "gave up waiting for the PHC to pass the lease's end"
+  done
   read_key
   date -s '+1 hour' >/dev/null
   [[ $reply == miss ]] || fail "a lease outlasted its end on the PHC"

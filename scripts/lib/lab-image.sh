@@ -124,7 +124,7 @@ prepare_lab() {
   mkdir -p "$cache" || cannot_run "$cache cannot be created; set XDG_CACHE_HOME"
   image=$(realpath "$cache")/$({ guest_init && echo "${lab_modules[*]}"; } | sha256sum | cut -c1-12)
   exec {lock}>"$cache/lock"
-  flock "$lock"
+  flock --timeout 900 "$lock" || cannot_run "another run has held $cache/lock for 15 minutes"
   install_lab_packages
   [[ -d $image ]] || build_image "$image"
   exec {lock}>&-

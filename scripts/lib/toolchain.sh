@@ -16,9 +16,13 @@ have_libclang() {
     compgen -G '/usr/lib/llvm-*/lib/clang/*/include/stddef.h' >/dev/null
 }
 
+find_cargo() {
+  have cargo || PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin
+}
+
 # Finds cargo and installs a linker, or says what is missing.
 need_rust() {
-  have cargo || PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin
+  find_cargo
   if ! have cargo; then
     echo "error: cargo is not on the PATH; install Rust from https://rustup.rs" >&2
     return 2
