@@ -1,0 +1,9 @@
+//! Runs [`kairos_fuzz::cluster::TARGET`] under libFuzzer.
+
+#![no_main]
+
+use kairos_fuzz::cluster::TARGET;
+
+libfuzzer_sys::fuzz_target!(init: TARGET.write_seeds(env!("CARGO_BIN_NAME")), |bytes: &[u8]| {
+    (TARGET.run)(bytes);
+});
