@@ -84,8 +84,12 @@ if check "install the tools" scripts/test-tools.sh; then
     shopt -s globstar
     check rustfmt cargo fmt --all --check
     check shellcheck shellcheck --external-sources .ci/run deploy/debian/* scripts/**/*.sh
-    check clippy cargo clippy --locked --workspace --all-targets -- -D warnings
-    check rustdoc env RUSTDOCFLAGS='-D warnings' cargo doc --locked --workspace --no-deps
+    check "install cargo-deny" scripts/cargo-tool.sh deny --version &&
+      check cargo-deny scripts/cargo-tool.sh deny --locked check --deny warnings bans licenses sources
+    # This compiles scripts/released-api. Selecting the workspace shares the work with rustdoc.
+    check "the released API" cargo check --locked --workspace --lib
+    check clippy cargo clippy --locked --workspace --all-targets --features kairos-fuzz/targets -- -D warnings
+    check rustdoc env RUSTDOCFLAGS='-D warnings' cargo doc --locked --workspace --no-deps --document-private-items
   fi
   if [[ ${stages[*]} != lint ]] && check build cargo test --locked --workspace --no-run; then
     if wants unit; then
