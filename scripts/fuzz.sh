@@ -77,8 +77,8 @@ for target in "${targets[@]}"; do
   echo "=== $target"
   mkdir -p "fuzz/artifacts/$target" "fuzz/corpus/$target"
   status=0
-  "${isolate[@]}" "$programs/$target" "${limits[@]}" -max_len=4096 "-max_total_time=$seconds" \
-    "-artifact_prefix=fuzz/artifacts/$target/" "fuzz/corpus/$target" || status=$?
+  "${isolate[@]}" "$programs/$target" "${limits[@]}" -max_len=4096 -len_control=10 \
+    "-max_total_time=$seconds" "-artifact_prefix=fuzz/artifacts/$target/" "fuzz/corpus/$target" || status=$?
   case $status in
     0) summary+=("passed   $target") ;;
     # libFuzzer's status after Ctrl-C.

@@ -51,8 +51,8 @@ implements!(
     LeaseInputs, Naive, Stats, Transaction, Value: Debug + Send + Sync + Unpin + 'static
 );
 implements!(
-    Commit, CostAware, Error, Fabric, Ideal, Info, Invalidate, LeaseInputs, Naive, Stats, Value:
-    UnwindSafe + RefUnwindSafe
+    AsyncTransaction, Client, Commit, CostAware, Error, Fabric, Ideal, Info, Invalidate,
+    LeaseInputs, Naive, Stats, Transaction, Value: UnwindSafe + RefUnwindSafe
 );
 implements!(Builder, Client: Clone);
 implements!(Commit: Copy + Eq);
