@@ -18,6 +18,8 @@ pub(crate) const REPLICAS_MAX: u8 = 7;
 /// How far ahead of the cluster's time a commit may be dated. It bounds how long one client
 /// can hold up others, and how long a new validator waits out its predecessor's ceiling.
 pub(crate) const LEAD_MAX_NS: u64 = 400 * MILLISECOND;
+/// How far a validator's ceiling reaches past the latest timestamp. A successor waits this out.
+pub(crate) const CEILING_LEAD_NS: u64 = 100 * MILLISECOND;
 /// The widest clock error that a commit waits out. More would date it too far ahead.
 pub const CLOCK_ERROR_MAX_NS: u64 = LEAD_MAX_NS / 4;
 /// How far a client's clock may run ahead of the cluster's time before it is refused.

@@ -74,6 +74,8 @@ pub(super) struct Journal {
     sync_ns: u64,
     synced: Mark,
     checkpoint: Option<Checkpoint>,
+    /// The base of the latest checkpoint. Another with the same one would be no smaller.
+    checkpoint_base: Option<u64>,
     /// The size of the files from the newest checkpoint on, apart from its transaction table.
     file_bytes: usize,
 }
@@ -93,6 +95,7 @@ impl Journal {
             sync_ns: 0,
             synced: Mark::default(),
             checkpoint: None,
+            checkpoint_base: None,
             file_bytes: 0,
         }
     }
@@ -238,7 +241,11 @@ impl Journal {
         match self.attachment {
             // An earlier life of the data may have a batch out that completes its own file.
             Attachment::Wanted => self.in_flight.is_none(),
-            Attachment::Attached => self.checkpoint.is_none() && self.file_bytes > limit,
+            Attachment::Attached => {
+                self.checkpoint.is_none()
+                    && self.file_bytes > limit
+                    && self.checkpoint_base != Some(state.applied)
+            }
             Attachment::Detached | Attachment::Forming => false,
         }
     }
@@ -258,6 +265,7 @@ impl Journal {
             index: snapshot.base.index,
         };
         (self.opens, self.file_bytes) = (true, 0);
+        self.checkpoint_base = Some(snapshot.base.index);
         self.write_entries(state);
         self.checkpoint = Some(Checkpoint {
             snapshot,

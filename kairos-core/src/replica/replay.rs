@@ -7,6 +7,7 @@ use super::snapshot::{Loaded, Loader};
 use super::state::Extension;
 use crate::env::Env;
 use crate::journal::{Fault, Framer, JournalItem, Reader, Source, Trouble};
+use crate::limits::{CEILING_LEAD_NS, LEAD_MAX_NS};
 use crate::types::{Position, Timestamp};
 use crate::wire::{Entry, List, Malformed};
 
@@ -21,6 +22,12 @@ struct Replay {
     discontinuous: bool,
     /// A time that the cluster had reached.
     time: Timestamp,
+}
+
+/// A time that the cluster had reached when a validator asked for `ceiling`. From any earlier one,
+/// no write could be dated above the next validator's floor.
+fn time_of_ceiling(ceiling: Timestamp) -> Timestamp {
+    ceiling - (LEAD_MAX_NS + CEILING_LEAD_NS)
 }
 
 impl Replica {
@@ -68,10 +75,9 @@ impl Replica {
             replayed.map_err(at(file))?;
         }
         let last = readers.last().expect("there is a base");
-        Ok((
-            last.framer(),
-            replay.time.max(self.state.shard.txn_table.closed),
-        ))
+        let table = &self.state.shard.txn_table;
+        let time = table.closed.max(time_of_ceiling(table.highest_ceiling()));
+        Ok((last.framer(), replay.time.max(time)))
     }
 
     fn replay_file(
@@ -121,9 +127,11 @@ impl Replica {
                 entries,
             } => {
                 for logged in entries.iter() {
-                    if let Entry::Close(time) = logged.entry {
-                        replay.time = replay.time.max(time);
-                    }
+                    replay.time = replay.time.max(match logged.entry {
+                        Entry::Close(time) => time,
+                        Entry::GrantRequest(request) => time_of_ceiling(request.ceiling),
+                        _ => continue,
+                    });
                 }
                 let state = &mut self.state;
                 if let Extension::Rejected(_) = state.extend_log(env, previous, commit, entries)? {

@@ -9,15 +9,13 @@
 use crate::coverage::Branch;
 use crate::env::{Env, Failover, Notice, TickBudget, TimedReply};
 use crate::hash::scramble;
-use crate::limits::{LEAD_MAX_NS, SKEW_MAX_NS};
+use crate::limits::{CEILING_LEAD_NS, LEAD_MAX_NS, SKEW_MAX_NS};
 use crate::outbox::{Outbox, Peer};
 use crate::rules::{Rule, enforced};
-use crate::types::{ClientId, Epoch, MILLISECOND, Timestamp, ValidatorId};
+use crate::types::{ClientId, Epoch, Timestamp, ValidatorId};
 use crate::validator::Validator;
 use crate::wire::{Grant, GrantRequest, PeerMessage, Route, Validate, Verdict, decode};
 
-/// How far past the present a ceiling reaches. A successor must wait this out.
-const CEILING_LEAD_NS: u64 = 100 * MILLISECOND;
 const HELD_MAX_BYTES: usize = 4 << 20;
 /// How often a grant request may be repeated between two ticks.
 const REMINDERS_PER_TICK: u32 = 4;

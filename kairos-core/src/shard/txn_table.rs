@@ -142,6 +142,11 @@ impl TxnTable {
         self.decisions.drain(..kept_from);
     }
 
+    pub fn highest_ceiling(&self) -> Timestamp {
+        let ceilings = self.grants.values().map(|grant| grant.ceiling);
+        ceilings.max().unwrap_or_default()
+    }
+
     /// Who has a validator's grant, if anyone has asked for it.
     pub fn holder(&self, validator: ValidatorId) -> Option<Holder> {
         self.grants.get(&validator).map(|grant| grant.holder)

@@ -1,8 +1,10 @@
 //! Elections and rebuilds when a disk is slow or hangs.
 
+use kairos_core::outbox::Peer;
 use kairos_core::rules::{Rule, without};
 use kairos_core::types::{SECOND, ShardId, SiteId};
-use kairos_core::wire::ReplicaMessage;
+use kairos_core::wire::{PeerMessage, ReplicaMessage, Request};
+use kairos_sim::world::Host;
 
 use crate::rig::*;
 
@@ -97,4 +99,80 @@ fn a_rebuild_takes_entries_no_faster_than_its_disk() {
     rig.world.hardware(2).sync_ns = None;
     rig.world.run_for(3 * SECOND);
     assert!(rig.is_caught_up(2));
+}
+
+#[test]
+fn a_candidate_that_gives_way_does_not_depose_its_better() {
+    let mut rig = Rig::with(one_shard(true));
+    let (client, x) = (rig.client(), rig.key(0));
+    rig.world.run_for(SECOND);
+    ship_to_node_1_alone(&mut rig, client);
+    rig.world
+        .hold(|packet| packet.from == Peer::Site(SiteId(1)) && is_heartbeat(packet));
+    rig.world.run_for(80 * MS);
+    let old_news = rig.world.take_held().into_iter().filter(is_heartbeat);
+    restart_primary(&mut rig);
+    old_news.for_each(|packet| rig.world.inject(packet));
+
+    // Node 1 has the newest log, and is slow to hear of the vacancy. Its promises come first.
+    let is_node_1 = |peer| peer == Peer::Site(SiteId(1));
+    rig.world.hold(move |packet| match packet.peer_message() {
+        Some(PeerMessage::Heartbeat { .. }) => is_node_1(packet.from) || is_node_1(packet.to),
+        Some(PeerMessage::Replica { message, .. }) => {
+            matches!(message, ReplicaMessage::Promise(_)) && !is_node_1(packet.from)
+        }
+        _ => false,
+    });
+    rig.world.run_for(100 * MS);
+    let yielded = rig.world.branches()["candidate_yielded"];
+    assert!((1..=2).contains(&yielded), "{yielded}");
+    rig.world.take_held();
+    rig.push(client, x, 1).unwrap();
+    rig.assert_sound();
+}
+
+#[test]
+fn a_backlog_that_cannot_commit_is_not_checkpointed_over_and_over() {
+    let mut setup = one_shard(true);
+    setup.server.journal_slack_bytes = 16 << 10;
+    let mut rig = Rig::with(setup);
+    let (client, x) = (rig.client(), rig.key(0));
+    let txn = rig.begin(client);
+    rig.write(txn, x, Some(&[7; 100 << 10]));
+    rig.world.hold(replication(|_, message| {
+        matches!(message, ReplicaMessage::Append(a) if format!("{a:?}").contains("Decide"))
+    }));
+    rig.start_commit(txn);
+    rig.world.run_for(200 * MS);
+    assert_eq!(rig.poll(txn), None);
+    assert_eq!(rig.count("snapshots_written"), 1);
+}
+
+#[test]
+fn the_clusters_time_comes_back_from_disk_within_reach_of_a_validators_floor() {
+    let mut rig = Rig::with(one_shard(true));
+    let (client, x) = (rig.client(), rig.key(0));
+    let set_clocks = |rig: &mut Rig, offset_ns| {
+        (0..3).for_each(|node| rig.world.clock(Host::Node(node)).offset_ns = offset_ns);
+        rig.world.clock(Host::Client(client)).offset_ns = offset_ns;
+    };
+    // The clocks leap, and nothing is closed before the power fails and they are put right.
+    rig.world.run_for(SECOND);
+    set_clocks(&mut rig, 37 * SECOND as i64);
+    rig.world.run_for(SECOND);
+    rig.world
+        .hold(sent_by(client, |r| matches!(r, Request::Ping(_))));
+    let txn = rig.begin(client);
+    rig.create(txn, x, 1);
+    rig.world
+        .hold(sent_by(client, |r| matches!(r, Request::Decide { .. })));
+    rig.start_commit(txn);
+    rig.world.run_for(5 * MS);
+    let nodes = rig.world.crash_all();
+    rig.world.kill_client(client);
+    rig.world.take_held();
+    set_clocks(&mut rig, 0);
+    nodes.into_iter().for_each(|node| rig.world.restart(node));
+    let heir = rig.client();
+    rig.push(heir, x, 2).unwrap();
 }

@@ -22,10 +22,6 @@ fn answers_to(
     rig.world.take_held().len()
 }
 
-fn is_heartbeat(packet: &Packet) -> bool {
-    matches!(packet.peer_message(), Some(PeerMessage::Heartbeat { .. }))
-}
-
 #[test]
 fn heartbeats_do_not_beget_grant_requests() {
     let is_request = |p: &Packet| matches!(p.peer_message(), Some(PeerMessage::GrantRequest(_)));

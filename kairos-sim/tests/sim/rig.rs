@@ -87,6 +87,10 @@ pub fn replication(pick: impl Fn(u16, ReplicaMessage) -> bool) -> impl Fn(&Packe
     }
 }
 
+pub fn is_heartbeat(packet: &Packet) -> bool {
+    matches!(packet.peer_message(), Some(PeerMessage::Heartbeat { .. }))
+}
+
 /// Picks the appends to one site.
 pub fn appends_to(site: u16) -> impl Fn(&Packet) -> bool {
     replication(move |to, message| to == site && matches!(message, ReplicaMessage::Append(_)))

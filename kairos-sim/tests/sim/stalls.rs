@@ -1,7 +1,6 @@
 //! A host that stalls has a late reading of its clock. That must not pass for a wrong clock.
 
 use kairos_core::types::{SECOND, SiteId};
-use kairos_core::wire::PeerMessage;
 use kairos_sim::world::{Clock, Host, ORIGIN, Setup};
 
 use crate::rig::*;
@@ -74,7 +73,7 @@ fn a_node_whose_time_has_yet_to_catch_up_leaves_its_clients_strict() {
 fn late_heartbeats_do_not_slow_the_clusters_time() {
     let mut rig = Rig::new();
     for _ in 0..5 {
-        (rig.world).hold(|p| matches!(p.peer_message(), Some(PeerMessage::Heartbeat { .. })));
+        rig.world.hold(is_heartbeat);
         rig.world.run_for(150 * MS);
         rig.world.release();
         let time = rig.world.round(SiteId(0), |server| server.time());
