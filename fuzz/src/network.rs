@@ -6,7 +6,7 @@ use kairos_core::client::{self, Coordinator, Handle, Reach};
 use kairos_core::journal::Batch;
 use kairos_core::layout::{Layout, NodeShape};
 use kairos_core::outbox::Peer;
-use kairos_core::server::{self, Control, ControlAnswer, Server};
+use kairos_core::server::{self, ClaimAnswer, EpochClaim, Server};
 use kairos_core::types::{ClientId, Epoch, MILLISECOND, Now, SECOND, ShardId, SiteId};
 
 pub const INCARNATION: u64 = 7;
@@ -192,8 +192,8 @@ impl Network {
     fn advance_site(&mut self, site: SiteId) {
         let server = &mut self.servers[usize::from(site.0)];
         server.advance();
-        while let Some(request) = server.poll_control() {
-            server.handle_control(request, answer(&mut self.epochs, request));
+        while let Some(request) = server.poll_claim() {
+            server.handle_claim(request, answer(&mut self.epochs, request));
         }
         for _ in 0..ROUND_BATCHES_MAX {
             let Some(batch) = server.poll_batch() else {
@@ -236,18 +236,11 @@ impl Network {
 }
 
 /// A registry that never fails, so that elections can end.
-fn answer(epochs: &mut [Epoch], request: Control) -> ControlAnswer {
-    let (Control::Read(ShardId(shard))
-    | Control::Claim {
-        shard: ShardId(shard),
-        ..
-    }) = request;
-    let stored = &mut epochs[usize::from(shard)];
-    match request {
-        Control::Claim { seen, epoch, .. } if *stored <= seen => {
-            *stored = epoch;
-            ControlAnswer::Won
-        }
-        _ => ControlAnswer::Stored(*stored),
+fn answer(epochs: &mut [Epoch], claim: EpochClaim) -> ClaimAnswer {
+    let stored = &mut epochs[usize::from(claim.shard.0)];
+    if *stored > claim.seen {
+        return ClaimAnswer::Lost(*stored);
     }
+    *stored = claim.epoch;
+    ClaimAnswer::Won
 }
