@@ -38,7 +38,7 @@ branches! {
     PromiseFromNewLife = "promise_from_new_life",
     /// A replica voted with the position of a log that it had given up.
     VoteWhileRebuilding = "vote_while_rebuilding",
-    /// A recovering replica learned the epoch without hearing from all the others.
+    /// A recovering replica learned the epoch though not all the others could tell it.
     RecoveredFromQuorum = "recovered_from_quorum",
     /// News had to wait for the next tick's heartbeat.
     HeartbeatWithheld = "heartbeat_withheld",

@@ -8,7 +8,8 @@
 //! | Module | Job |
 //! |---|---|
 //! | `state`, `log`, `group`, `apply` | What every role works on |
-//! | `election`, `candidacy`, `watch`, `recovery` | Choosing a primary |
+//! | `election`, `candidacy`, `watch` | Choosing a primary |
+//! | `recovery`, `responses` | Learning the epoch after a loss of memory |
 //! | `primary`, `follower`, `service`, `sharers`, `capacity` | Leading |
 //! | `backup`, `following`, `snapshot` | Following |
 //! | `journal`, `disk`, `replay` | Keeping it all on disk |
@@ -27,6 +28,7 @@ mod log;
 mod primary;
 mod recovery;
 mod replay;
+mod responses;
 mod role;
 mod service;
 mod sharers;
@@ -38,7 +40,8 @@ mod watch;
 use capacity::PurgeLimits;
 use following::Following;
 use journal::Journal;
-use role::{Responses, Role, Standing};
+use responses::Responses;
+use role::{Role, Standing};
 pub(crate) use service::{Asker, Service};
 pub(crate) use state::State;
 use watch::PrimaryWatch;
@@ -70,7 +73,7 @@ impl Replica {
         let mut replica = Self {
             standing: match founder {
                 true => Standing::CaughtUp,
-                false => Standing::Recovering(Responses::default()),
+                false => Standing::Recovering(Responses::new(&state.group)),
             },
             role: Role::Backup,
             reports: vec![Report::default(); state.group.len()],
@@ -124,12 +127,12 @@ impl Replica {
         let current = epoch == self.state.promised;
         let from_owner = current && member == self.state.owner();
         match message {
-            ReplicaMessage::Recovery { boot } => self.handle_recovery(env, member, boot),
+            ReplicaMessage::Recovery(question) => self.handle_recovery(env, member, question),
             ReplicaMessage::RecoveryResponse {
-                boot,
-                is_recovering,
-            } if boot == env.config.boot => {
-                self.handle_recovery_response(env, member, is_recovering);
+                question,
+                recovering,
+            } if question.boot == env.config.boot => {
+                self.handle_recovery_response(env, member, question.nonce, recovering);
             }
             _ if self.is_recovering() => {}
             ReplicaMessage::Append(append) if from_owner => self.handle_append(env, append)?,
@@ -210,7 +213,7 @@ impl Replica {
         if let Role::Primary(primary) = &mut self.role {
             primary.tick(&mut self.state, env, &self.reports);
         }
-        self.tick_recovery(env);
+        self.send_recovery(env);
         self.tick_election(env);
     }
 

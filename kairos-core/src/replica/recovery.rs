@@ -8,33 +8,38 @@
 //! It does not ask the registry, which may have been emptied or restored from an old copy.
 
 use super::Replica;
+use super::responses::Next;
 use super::role::Standing;
 use crate::coverage::Branch;
 use crate::env::Env;
-use crate::wire::ReplicaMessage;
+use crate::wire::{Recovery, ReplicaMessage};
 
 impl Replica {
     pub(super) fn is_recovering(&self) -> bool {
         matches!(self.standing, Standing::Recovering(_))
     }
 
-    pub(super) fn tick_recovery(&mut self, env: &mut Env) {
-        let Standing::Recovering(responses) = self.standing else {
+    /// Asks the members that have given no informed answer, if this replica is recovering.
+    pub(super) fn send_recovery(&self, env: &mut Env) {
+        let Standing::Recovering(responses) = &self.standing else {
             return;
         };
+        let (boot, nonce) = (env.config.boot, responses.nonce);
         let others = self.state.group.others();
         for member in others.filter(|&member| !responses.informed.contains(member as u16)) {
-            let boot = env.config.boot;
-            (self.state).send(env, member, ReplicaMessage::Recovery { boot });
+            (self.state).send(
+                env,
+                member,
+                ReplicaMessage::Recovery(Recovery { boot, nonce }),
+            );
         }
     }
 
     /// The answer is the epoch, which every message between replicas carries.
-    pub(super) fn handle_recovery(&self, env: &mut Env, member: usize, boot: u64) {
-        let is_recovering = self.is_recovering();
+    pub(super) fn handle_recovery(&self, env: &mut Env, member: usize, question: Recovery) {
         let response = ReplicaMessage::RecoveryResponse {
-            boot,
-            is_recovering,
+            question,
+            recovering: self.is_recovering().then_some(env.config.boot),
         };
         self.state.send(env, member, response);
     }
@@ -44,21 +49,20 @@ impl Replica {
         &mut self,
         env: &mut Env,
         member: usize,
-        is_recovering: bool,
+        nonce: u64,
+        recovering: Option<u64>,
     ) {
-        let Standing::Recovering(responses) = &mut self.standing else {
+        let (group, Standing::Recovering(responses)) = (&self.state.group, &mut self.standing)
+        else {
             return;
         };
-        responses.all.insert(member as u16);
-        if !is_recovering {
-            responses.informed.insert(member as u16);
-        }
-        // Once all have answered, there is no more to be learned, however many have forgotten.
-        if responses.all.len() + 1 < self.state.group.len() {
-            if responses.informed.len() < self.state.group.intersecting() {
-                return;
+        match responses.add(group, member, nonce, recovering) {
+            Next::Wait => return,
+            Next::AskAgain => return self.send_recovery(env),
+            Next::Recovered if responses.informed.len() + 1 < group.len() => {
+                env.coverage.reach(Branch::RecoveredFromQuorum);
             }
-            env.coverage.reach(Branch::RecoveredFromQuorum);
+            Next::Recovered => {}
         }
         self.standing = Standing::Rebuilding {
             last: None,

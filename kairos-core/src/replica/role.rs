@@ -2,8 +2,9 @@
 
 use super::candidacy::Candidacy;
 use super::primary::Primary;
+use super::responses::Responses;
 use super::snapshot::Inbound;
-use crate::types::{Epoch, IdSet, Position};
+use crate::types::{Epoch, Position};
 
 /// How much a replica knows. One that restarts empty goes through these in order.
 pub(super) enum Standing {
@@ -16,14 +17,6 @@ pub(super) enum Standing {
         inbound: Option<Inbound>,
     },
     CaughtUp,
-}
-
-/// The members that have told a recovering replica their epoch.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Responses {
-    pub all: IdSet,
-    /// Those that were not recovering themselves.
-    pub informed: IdSet,
 }
 
 /// What a replica is doing. One that wins an election goes through these in order.

@@ -61,17 +61,23 @@ pub enum ReplicaMessage<'a> {
     /// Answers [`ReplicaMessage::Prepare`].
     Promise(Promise),
     /// A replica that has lost its memory asks for the epoch.
-    Recovery {
-        /// Identifies its new life.
-        boot: u64,
-    },
+    Recovery(Recovery),
     /// Answers [`ReplicaMessage::Recovery`].
     RecoveryResponse {
-        /// From the question.
-        boot: u64,
-        /// Whether the sender has lost its memory too.
-        is_recovering: bool,
+        /// The question.
+        question: Recovery,
+        /// The sender's boot number, if it has lost its memory too.
+        recovering: Option<u64>,
     },
+}
+
+/// A recovering replica's question.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Recovery {
+    /// Identifies its new life.
+    pub boot: u64,
+    /// Tells the questions of that life apart.
+    pub nonce: u64,
 }
 
 /// A replica's word that it refuses older epochs.

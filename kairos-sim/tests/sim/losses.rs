@@ -221,3 +221,54 @@ fn a_promise_that_has_been_forgotten_elects_nobody() {
     let violations = without(Rule::PromisesConfirmed, forgotten_promise).violations();
     assert!(violations[0].contains("a lost commit"), "{violations:?}");
 }
+
+/// Node 2 hears from all four others, two of them while they are recovering, but not at once.
+#[test]
+fn replicas_that_recover_in_turn_do_not_pass_for_a_lost_majority() {
+    let mut rig = five_replicas();
+    let [client, loyal] = [(); 2].map(|()| rig.client());
+    let [x, y] = [0, 0].map(|shard| rig.key(shard));
+    rig.push(client, x, 1).unwrap();
+    rig.world.run_for(SECOND);
+    let link_only = |rig: &mut Rig, links: &[(usize, usize)]| {
+        let (client, node) = (Host::Client(loyal), Host::Node);
+        let away = [1, 3].map(|n| [(client, node(n)), (node(n), client)]);
+        rig.world.network.cuts = away.concat();
+        for a in 0..5 {
+            let unlinked = Vec::from_iter((a + 1..5).filter(|&b| !links.contains(&(a, b))));
+            cut_off(rig, a, &unlinked);
+        }
+    };
+    link_only(&mut rig, &[(0, 4), (1, 2), (1, 3), (2, 3)]);
+    rig.world
+        .hold(move |p| p.to == peer(loyal) && p.from == Peer::Site(SiteId(2)));
+    rig.push(client, x, 2).unwrap();
+
+    link_only(&mut rig, &[(0, 4), (0, 2), (0, 3), (2, 4), (3, 4), (2, 3)]);
+    (2..4).for_each(|node| rig.world.crash(node));
+    rig.world.run_for(MS);
+    (2..4).for_each(|node| rig.world.restart(node));
+    rig.world.run_for(100 * MS);
+    link_only(&mut rig, &[(0, 4), (0, 2), (2, 4), (1, 3)]);
+    rig.world.run_for(SECOND);
+    assert!(rig.is_caught_up(3));
+
+    link_only(&mut rig, &[(0, 4), (0, 2), (2, 4), (1, 2)]);
+    rig.wipe(1);
+    rig.world.run_for(SECOND);
+    let txn = rig.begin(loyal);
+    rig.create(txn, y, 1);
+    assert!(rig.commit(txn).is_err());
+    assert_eq!(rig.world.broken_invariant(), None);
+}
+
+#[test]
+fn a_primary_that_outlives_all_its_backups_rebuilds_them() {
+    let mut rig = Rig::with(one_shard(false));
+    let (client, x) = (rig.client(), rig.key(0));
+    rig.push(client, x, 1).unwrap();
+    (1..3).for_each(|node| rig.world.crash(node));
+    (1..3).for_each(|node| rig.world.restart(node));
+    rig.push(client, x, 2).unwrap();
+    rig.assert_sound();
+}
