@@ -20,7 +20,6 @@ const LINGER: Duration = Duration::from_millis(200);
 /// Gives each process its connection.
 pub(crate) struct Connector {
     origin: Arc<Origin>,
-    /// A child never drops the parent's, so an inherited [`Connection`] never loses its last owner.
     own: PerProcess<Own>,
 }
 
@@ -91,6 +90,10 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
+        if !self.generation.is_current() {
+            // The engine is the parent's, so it must never lose its last owner here.
+            return std::mem::forget(Arc::clone(&self.shared));
+        }
         let (mut engine, deadline) = (self.shared.lock(), Instant::now() + LINGER);
         // The servers would find out by themselves how the last commits ended, but slowly.
         while !engine.links.is_flushed() && Instant::now() < deadline {

@@ -1,5 +1,6 @@
 //! What a client is made from, in the process that connected and in each forked child.
 
+use std::panic::AssertUnwindSafe;
 use std::sync::{Mutex, PoisonError};
 
 use kairos_core::client::Config;
@@ -10,8 +11,9 @@ use crate::survey::{Named, Survey};
 
 /// Plain data, which a child can trust whatever its parent's threads were doing at the fork.
 pub(crate) struct Origin {
-    /// Without an identity: each process draws its own.
-    pub config: Config,
+    /// Without an identity: each process draws its own. It never changes, and its lease policy is
+    /// called only under the engine's lock, so a panic cannot leave it half updated.
+    pub config: AssertUnwindSafe<Config>,
     pub clock: kairos_ptp::Config,
     pub contact: Contact,
     pub named: Named,
@@ -28,7 +30,7 @@ impl Origin {
         survey: Survey,
     ) -> Self {
         Self {
-            config,
+            config: AssertUnwindSafe(config),
             clock,
             contact,
             named,

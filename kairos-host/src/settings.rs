@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use kairos_cluster::{Cluster, FabricChoice, Node};
 use kairos_core::types::{Now, Timestamp};
-use kairos_ptp::{Clock, Samplers, Source};
+use kairos_ptp::{Clock, Samplers, Source, Spawn};
 use kairos_rdma::fork::PerProcess;
 use kairos_rdma::{Fabric, Options};
 
@@ -58,7 +58,8 @@ pub fn open_clock(cluster: &Cluster, source: Option<&str>) -> Result<Clock> {
 /// Opens a clock whose sampler runs in this process, and waits for the first verdict on it.
 pub fn start_clock(config: &kairos_ptp::Config) -> Result<Clock> {
     static SAMPLERS: PerProcess<Samplers> = PerProcess::new();
-    let clock = Clock::open_in(SAMPLERS.get(), config)?;
+    let spawn: Spawn = |name, work| kairos_rdma::fork::spawn(name, work).map(drop);
+    let clock = Clock::open_in(SAMPLERS.get(), spawn, config)?;
     if clock.now().error_ns.is_none() {
         clock.wait_settled(CLOCK_SETTLE_TIMEOUT);
     }

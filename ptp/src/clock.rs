@@ -6,7 +6,7 @@ use std::io::{PipeWriter, Write};
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
-use crate::sampler::{self, Shared};
+use crate::sampler::{self, Shared, Spawn};
 use crate::{Config, Error, Reading, Source, Status, sys};
 
 /// A source of time with an error bound. Clones, and clocks opened with equal settings, share
@@ -33,15 +33,20 @@ pub struct Samplers(Mutex<Vec<Weak<Owner>>>);
 
 static SAMPLERS: Samplers = Samplers(Mutex::new(Vec::new()));
 
+fn spawn_plainly(name: &str, work: Box<dyn FnOnce() + Send>) -> std::io::Result<()> {
+    let builder = std::thread::Builder::new().name(name.into());
+    builder.spawn(work).map(drop)
+}
+
 impl Samplers {
-    fn find_or_start(&self, config: &Config) -> Result<Arc<Owner>, Error> {
+    fn find_or_start(&self, config: &Config, spawn: Spawn) -> Result<Arc<Owner>, Error> {
         let mut open = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         open.retain(|owner| owner.strong_count() > 0);
         let mut owners = open.iter().filter_map(Weak::upgrade);
         if let Some(owner) = owners.find(|owner| owner.config == *config) {
             return Ok(owner);
         }
-        let (shared, keep_alive) = sampler::start(config)?;
+        let (shared, keep_alive) = sampler::start(config, spawn)?;
         let owner = Arc::new(Owner {
             config: config.clone(),
             shared,
@@ -83,12 +88,13 @@ impl Clock {
     /// Opens the source, without waiting for ptp4l. It tells the time at once, but a PHC is
     /// untrusted until it is [settled](Self::wait_settled).
     pub fn open(config: &Config) -> Result<Self, Error> {
-        Self::open_in(&SAMPLERS, config)
+        Self::open_in(&SAMPLERS, spawn_plainly, config)
     }
 
-    /// Like [`Self::open`], but shares a sampler only with the clocks of `samplers`.
-    pub fn open_in(samplers: &Samplers, config: &Config) -> Result<Self, Error> {
-        let owner = samplers.find_or_start(config)?;
+    /// Like [`Self::open`], but shares a sampler only with the clocks of `samplers`, and starts
+    /// its threads by `spawn`.
+    pub fn open_in(samplers: &Samplers, spawn: Spawn, config: &Config) -> Result<Self, Error> {
+        let owner = samplers.find_or_start(config, spawn)?;
         let base = match config.source {
             Source::System => libc::CLOCK_MONOTONIC,
             _ => libc::CLOCK_MONOTONIC_RAW,

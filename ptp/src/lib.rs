@@ -36,4 +36,5 @@ pub use error::Error;
 pub use line::Reading;
 pub use phc::interface_phc;
 pub use ptp4l::query_ptp4l;
+pub use sampler::Spawn;
 pub use status::{Ioctl, PortState, Ptp4lStatus, Status, Timescale, Timestamping};

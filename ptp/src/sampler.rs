@@ -55,8 +55,11 @@ impl Shared {
     }
 }
 
+/// Starts a detached thread of the given name.
+pub type Spawn = fn(&str, Box<dyn FnOnce() + Send>) -> io::Result<()>;
+
 /// Publishes a first verdict and starts the threads. They end when the pipe is dropped.
-pub(crate) fn start(config: &Config) -> Result<(Arc<Shared>, PipeWriter), Error> {
+pub(crate) fn start(config: &Config, spawn: Spawn) -> Result<(Arc<Shared>, PipeWriter), Error> {
     let mut reads = 0;
     let phc = open(&config.source, &mut reads)?;
     let first = match &phc {
@@ -73,7 +76,8 @@ pub(crate) fn start(config: &Config) -> Result<(Arc<Shared>, PipeWriter), Error>
             ptp4l::Client::new(config),
             stop.try_clone().map_err(Error::Sampler)?,
         );
-        spawn("kairos-ptp4l", move || watch_ptp4l(client, &sender, &stop))?;
+        let watch = move || watch_ptp4l(client, &sender, &stop);
+        spawn("kairos-ptp4l", Box::new(watch)).map_err(Error::Sampler)?;
     }
     let shared = Arc::new(Shared::default());
     let mut sampler = Sampler {
@@ -90,16 +94,8 @@ pub(crate) fn start(config: &Config) -> Result<(Arc<Shared>, PipeWriter), Error>
         shared: shared.clone(),
     };
     sampler.publish();
-    spawn("kairos-clock", move || sampler.run(&stop))?;
+    spawn("kairos-clock", Box::new(move || sampler.run(&stop))).map_err(Error::Sampler)?;
     Ok((shared, keep_alive))
-}
-
-fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<(), Error> {
-    thread::Builder::new()
-        .name(name.into())
-        .spawn(work)
-        .map(drop)
-        .map_err(Error::Sampler)
 }
 
 fn open(source: &Source, reads: &mut u64) -> Result<Option<Phc>, Error> {

@@ -157,6 +157,20 @@ fn a_child_that_drops_the_client_leaves_the_parent_its_links() {
 }
 
 #[test]
+fn a_child_that_drops_the_last_transaction_leaves_the_parent_its_links() {
+    let name = "a_child_that_drops_the_last_transaction_leaves_the_parent_its_links";
+    isolated(name, |file| {
+        let mut open = connect(file).begin();
+        let Some(child) = fork() else {
+            exit_after(|| drop(open))
+        };
+        child.succeeds();
+        open.put("k", "v").unwrap();
+        open.commit().unwrap();
+    });
+}
+
+#[test]
 fn a_transaction_that_is_open_at_the_fork_is_the_parents_alone() {
     let name = "a_transaction_that_is_open_at_the_fork_is_the_parents_alone";
     isolated(name, |file| {
