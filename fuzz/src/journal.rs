@@ -40,7 +40,7 @@ fn recover(files: &[Vec<u8>]) -> bool {
         validators: 0,
     });
     network.restart(0);
-    let is_recovered = network.servers[0].recover(SHARD, files).is_ok();
+    let is_recovered = network.servers[0].replay_journal(SHARD, files).is_ok();
     network.begin(0xFF, 0x0F, b"after");
     network.run(4);
     is_recovered

@@ -7,7 +7,7 @@ use kairos_core::journal::Batch;
 use kairos_core::layout::{Layout, NodeShape};
 use kairos_core::outbox::Peer;
 use kairos_core::server::{self, ClaimAnswer, EpochClaim, Server};
-use kairos_core::types::{ClientId, Epoch, MILLISECOND, Now, SECOND, ShardId, SiteId};
+use kairos_core::types::{ClientId, Epoch, MILLISECOND, Now, SECOND, SiteId};
 
 pub const INCARNATION: u64 = 7;
 pub const SITES: u8 = 3;

@@ -215,3 +215,38 @@ fn a_bootstrap_that_only_the_first_node_finished_goes_on_after_a_restart() {
     // Or a node that later lost its other files would pass for a founder.
     eventually("every node to join", || has("newcomer") == [false; 3]);
 }
+
+#[test]
+fn a_client_that_stays_open_follows_its_cluster_back_to_a_copy() {
+    let home = Home::new();
+    let copy = |from: &str, to: &str| {
+        let mut copying = Command::new("cp");
+        copying.arg("-a").args([home.path(from), home.path(to)]);
+        assert!(copying.status().unwrap().success());
+    };
+    let mut up = home.up(DISK);
+    let client = home.client();
+    let read = || {
+        let mut value = None;
+        eventually("a read", || {
+            value = client.get("k").ok().flatten();
+            value.is_some()
+        });
+        value.unwrap().to_vec()
+    };
+    client.put("k", "kept").unwrap();
+    up.end(Signal::SIGINT);
+    copy("kairos", "copy");
+    for _ in 0..3 {
+        up = home.up("");
+        eventually("a write", || client.put("k", "lost").is_ok());
+        (0..10).for_each(|_| assert_eq!(read(), b"lost"));
+        up.end(Signal::SIGINT);
+    }
+    fs::remove_dir_all(home.path("kairos")).unwrap();
+    copy("copy", "kairos");
+    let _up = home.up("");
+    assert_eq!(read(), b"kept");
+    client.put("k", "new").unwrap();
+    assert_eq!(home.run("get k").ok(), "new");
+}

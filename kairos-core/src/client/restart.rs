@@ -32,8 +32,9 @@ impl Coordinator {
         }
     }
 
-    /// Every node has restarted, perhaps from an old copy (see `continuity`). Nothing that was read,
-    /// validated or staged before can be counted on, so no attempt goes on and no read commits.
+    /// Every node has restarted, perhaps from an old copy (see `continuity`). Nothing that was
+    /// read, validated or staged before can be counted on, so no attempt goes on and no read
+    /// commits.
     pub(super) fn start_afresh(&mut self) {
         self.coverage.reach(Branch::StartedAfresh);
         self.cache.clear();

@@ -1,8 +1,8 @@
 //! Passing messages around a broken link.
 //!
 //! A shard needs only a majority, so a cut between two nodes may move no role. But a validator
-//! needs its metadata shard's primary, and a staged write its home's, wherever those are. Such messages
-//! are small and are repeated until answered, so each try can take another way round.
+//! needs its metadata shard's primary, and a staged write its home's, wherever those are. Such
+//! messages are small and are repeated until answered, so each try can take another way round.
 
 use super::Env;
 use crate::coverage::Branch;

@@ -83,7 +83,7 @@ fn recover(payloads: &[Vec<u8>]) -> Result<usize, Trouble> {
     for payload in payloads {
         file.extend(framer.frame(payload).1.iter().chain(payload));
     }
-    let recovered = server.recover(SHARD, &[file]);
+    let recovered = server.replay_journal(SHARD, &[file]);
     let records = server.status().shards[0].records;
     (100..104).for_each(|number| drop(round(&mut server, number)));
     recovered.map(|_| records)

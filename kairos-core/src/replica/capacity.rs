@@ -25,7 +25,8 @@ impl State {
         if writes.iter().all(|write| write.value().is_none()) {
             capacity = self.capacity.deletes_bytes;
             // A tombstone is no larger than the record that it replaces. Should that record go
-            // first, nothing else gets its space, since later writes count these at their full cost.
+            // first, nothing else gets its space, since later writes count these at their full
+            // cost.
             if needed <= capacity {
                 return Ok(());
             }

@@ -17,7 +17,8 @@ use crate::types::{ClientId, KeyHash, MILLISECOND, SECOND, ShardId, SiteId, Time
 use crate::watermark::Closer;
 use crate::wire::{Answer, Entry, Found, Get, List, PeerMessage, Reply, Resolve, Write};
 
-/// Past this many uncommitted bytes, or twice as many that wait for the disk, requests are turned away.
+/// Past this many uncommitted bytes, or twice as many that wait for the disk, requests are turned
+/// away.
 const BACKLOG_MAX_BYTES: usize = 32 << 20;
 /// How long a client whose reply was lost has to ask again.
 const DECISION_KEEP_NS: u64 = 3 * SECOND;

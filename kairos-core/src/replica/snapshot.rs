@@ -1,8 +1,9 @@
 //! A shard's state as a stream of parts, taken while the shard goes on changing.
 //!
-//! The transaction table is exact at the base. Records are read later and may be newer, which does no harm:
-//! the log is replayed from the base, and a write never replaces a newer one. That argument needs
-//! every tombstone above the base's watermark, so none is purged while a snapshot is under way.
+//! The transaction table is exact at the base. Records are read later and may be newer, which does
+//! no harm: the log is replayed from the base, and a write never replaces a newer one. That
+//! argument needs every tombstone above the base's watermark, so none is purged while a snapshot is
+//! under way.
 
 use super::log::Log;
 use crate::env::Config;

@@ -1,4 +1,4 @@
-//! What the host of a durable site does besides: recover the replicas, and sync their batches.
+//! What the host of a durable site does besides: replay the journals, and sync their batches.
 
 use super::Server;
 use crate::journal::{Batch, Framer, Source, Trouble};
@@ -10,7 +10,11 @@ impl Server {
     ///
     /// After an error the replica catches up from the others, as one that has lost its memory.
     /// The host must first make sure that it never offers these files again.
-    pub fn recover(&mut self, shard: ShardId, files: &[impl Source]) -> Result<Framer, Trouble> {
+    pub fn replay_journal(
+        &mut self,
+        shard: ShardId,
+        files: &[impl Source],
+    ) -> Result<Framer, Trouble> {
         let replica = self.replicas.find(shard).expect("the site holds the shard");
         let (framer, time) = replica.replay_journal(&mut self.env, files)?;
         self.time.witness(time);

@@ -72,7 +72,8 @@ impl ValidatorRole {
                 && sites.find(|&site| env.is_alive(site)) == Some(me))
     }
 
-    /// Takes up or lays down the role. `leads` is this site's epoch as the metadata shard's primary.
+    /// Takes up or lays down the role. `leads` is this site's epoch as the metadata shard's
+    /// primary.
     pub fn review(&mut self, env: &mut Env, leads: Option<Epoch>) {
         let at_primaries = env.layout.validates_at_primaries();
         let epoch = leads.filter(|_| at_primaries);

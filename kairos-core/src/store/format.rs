@@ -44,7 +44,7 @@ impl Geometry {
         (checksum(&block[CHECKED_FROM..]) ^ self.stamp(offset)).to_le_bytes()
     }
 
-    pub(super) fn seal(self, offset: usize, block: &mut [u8]) {
+    pub(super) fn set_checksum(self, offset: usize, block: &mut [u8]) {
         let checksum = self.checksum(offset, block);
         block[..8].copy_from_slice(&checksum);
     }

@@ -24,7 +24,7 @@ impl Store {
         let bucket = Bucket::mut_from_bytes(block).expect("sized above");
         edit(bucket);
         bucket.buckets.set(self.geometry.buckets);
-        self.geometry.seal(offset, block);
+        self.geometry.set_checksum(offset, block);
     }
 
     /// Every pointer of the bucket at `offset`, the spilled ones too.
@@ -50,7 +50,8 @@ impl Store {
             })
     }
 
-    /// Starts loading the buckets and records that `writes` will change, so that the misses overlap.
+    /// Starts loading the buckets and records that `writes` will change, so that the misses
+    /// overlap.
     pub(crate) fn prefetch<'a>(&self, writes: List<'a, Write<'a>>) {
         let load = |offset: usize, len: usize| {
             let lines = self.memory[offset..][..len].iter();

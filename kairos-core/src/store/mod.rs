@@ -267,7 +267,7 @@ impl Store {
         block[..HEADER_BYTES].copy_from_slice(header.as_bytes());
         block[HEADER_BYTES..][..key.len()].copy_from_slice(key);
         block[HEADER_BYTES + key.len()..].copy_from_slice(data);
-        self.geometry.seal(offset, block);
+        self.geometry.set_checksum(offset, block);
         if in_place.is_some() {
             return Ok(());
         }

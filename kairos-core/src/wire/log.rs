@@ -14,7 +14,8 @@ use crate::types::{Epoch, IdSet, Position, ShardId, SiteId, Timestamp, TxnId, Va
 pub enum Part<'a> {
     /// A slice of the encoded transaction table.
     TxnTable(#[serde(borrow)] Bytes<'a>),
-    /// The transaction table is complete, and was taken at this position. The log resumes from there.
+    /// The transaction table is complete, and was taken at this position. The log resumes from
+    /// there.
     Base(Position),
     /// Records, each at least as new as the base.
     Records(#[serde(borrow)] List<'a, Stored<'a>>),

@@ -123,7 +123,7 @@ impl Files {
         let (paths, opened) = self.current().map_err(|e| self.failure("read", &e))?;
         let (path, fault) = match paths.is_empty() {
             true => (&self.dir, Fault::Damaged(0, "it has no snapshot".into())),
-            false => match server.recover(self.shard, &opened) {
+            false => match server.replay_journal(self.shard, &opened) {
                 Ok(framer) => {
                     self.framer = framer;
                     return self.remove_before(&paths[0]);

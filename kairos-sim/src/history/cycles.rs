@@ -137,11 +137,11 @@ impl Search<'_> {
     }
 
     fn dependency(&self, edge: Edge) -> Dependency {
-        let name = |slot: u32| self.versions.keys[slot as usize].name;
+        let name = |key_index: u32| self.versions.keys[key_index as usize].name;
         match edge {
-            Edge::WriteWrite(slot) => Dependency::WriteWrite(name(slot)),
-            Edge::WriteRead(slot) => Dependency::WriteRead(name(slot)),
-            Edge::ReadWrite(slot) => Dependency::ReadWrite(name(slot)),
+            Edge::WriteWrite(key_index) => Dependency::WriteWrite(name(key_index)),
+            Edge::WriteRead(key_index) => Dependency::WriteRead(name(key_index)),
+            Edge::ReadWrite(key_index) => Dependency::ReadWrite(name(key_index)),
             Edge::RealTime => Dependency::RealTime,
         }
     }

@@ -43,9 +43,9 @@ pub(super) fn build(
     for _ in transactions {
         builder.add_node();
     }
-    for (key, slot) in versions.keys.iter().zip(0..).filter(|(key, _)| !key.broken) {
-        builder.link_seen(key, slot);
-        builder.link_unseen(key, slot);
+    for (key, key_index) in versions.keys.iter().zip(0..).filter(|(key, _)| !key.broken) {
+        builder.link_seen(key, key_index);
+        builder.link_unseen(key, key_index);
     }
     builder.link_real_time();
     builder.graph
@@ -70,13 +70,13 @@ impl<'a> Builder<'a> {
             .map(|&index| &self.versions.appends[index])
     }
 
-    fn link_seen(&mut self, key: &Key<'_>, slot: u32) {
+    fn link_seen(&mut self, key: &Key<'_>, key_index: u32) {
         let appends = &self.versions.appends;
         for pair in key.order.windows(2) {
             self.link(
                 appends[pair[0]].writer,
                 appends[pair[1]].writer,
-                Edge::WriteWrite(slot),
+                Edge::WriteWrite(key_index),
             );
         }
         for read in &key.reads {
@@ -97,16 +97,16 @@ impl<'a> Builder<'a> {
                     });
                     continue;
                 }
-                self.link(writer, reader, Edge::WriteRead(slot));
+                self.link(writer, reader, Edge::WriteRead(key_index));
             }
             if let Some(next) = self.ending(key, read.length + 1) {
-                self.link(reader, next.writer, Edge::ReadWrite(slot));
+                self.link(reader, next.writer, Edge::ReadWrite(key_index));
             }
         }
     }
 
     /// Committed appends that nobody saw come after everything that was seen, in unknown order.
-    fn link_unseen(&mut self, key: &Key<'_>, slot: u32) {
+    fn link_unseen(&mut self, key: &Key<'_>, key_index: u32) {
         let writers = self.unseen_writers(key);
         let Some(&any) = writers.first() else { return };
         let last = self.ending(key, key.order.len());
@@ -116,9 +116,9 @@ impl<'a> Builder<'a> {
             self.add_node()
         };
         for &writer in &writers {
-            self.link(junction, writer, Edge::ReadWrite(slot));
+            self.link(junction, writer, Edge::ReadWrite(key_index));
             if let Some(last) = last {
-                self.link(last.writer, writer, Edge::WriteWrite(slot));
+                self.link(last.writer, writer, Edge::WriteWrite(key_index));
             }
         }
         if last.is_some_and(|last| !last.is_last) {
@@ -134,14 +134,14 @@ impl<'a> Builder<'a> {
             .filter(|read| read.length == key.order.len())
         {
             if !is_writer.contains(&read.reader) {
-                self.link(read.reader, junction, Edge::ReadWrite(slot));
+                self.link(read.reader, junction, Edge::ReadWrite(key_index));
             } else if let Some(first) = first {
-                self.link(read.reader, first, Edge::ReadWrite(slot));
+                self.link(read.reader, first, Edge::ReadWrite(key_index));
             } else {
                 first = Some(read.reader);
                 writers
                     .iter()
-                    .for_each(|&writer| self.link(read.reader, writer, Edge::ReadWrite(slot)));
+                    .for_each(|&writer| self.link(read.reader, writer, Edge::ReadWrite(key_index)));
             }
         }
     }

@@ -128,8 +128,8 @@ impl<'h> Inference<'h, '_> {
         })
     }
 
-    fn condemn(&mut self, slot: usize, violation: Violation) {
-        self.versions.keys[slot].broken = true;
+    fn condemn(&mut self, key_index: usize, violation: Violation) {
+        self.versions.keys[key_index].broken = true;
         self.violations.push(violation);
     }
 
@@ -138,13 +138,13 @@ impl<'h> Inference<'h, '_> {
         let last = elements(ops).next_back();
         let mut previous = None;
         for element in elements(ops) {
-            let slot = self.key(key);
+            let key_index = self.key(key);
             let appends = &mut self.versions.appends;
             match self.append_index.entry((key, element)) {
                 Entry::Occupied(first) => {
                     let writers = [appends[*first.get()].writer, writer];
                     self.condemn(
-                        slot,
+                        key_index,
                         Violation::ReusedElement {
                             writers,
                             key,
@@ -153,7 +153,7 @@ impl<'h> Inference<'h, '_> {
                     );
                 }
                 Entry::Vacant(entry) => {
-                    self.versions.keys[slot]
+                    self.versions.keys[key_index]
                         .appends
                         .push(*entry.insert(appends.len()));
                     appends.push(Append {
@@ -174,13 +174,13 @@ impl<'h> Inference<'h, '_> {
         let mut snapshot = None;
         for (index, &op) in ops.iter().enumerate() {
             let Op::Read { key, list } = op else { continue };
-            let slot = self.key(*key);
+            let key_index = self.key(*key);
             let foreign = before_own(list, &ops[..index])
                 .filter(|foreign| first_own.is_none_or(|own| !foreign.contains(&own)))
                 .filter(|foreign| snapshot.is_none_or(|snapshot| snapshot == *foreign));
             let Some(foreign) = foreign else {
                 return self.condemn(
-                    slot,
+                    key_index,
                     Violation::Internal {
                         transaction: reader,
                         key: *key,
@@ -188,31 +188,32 @@ impl<'h> Inference<'h, '_> {
                 );
             };
             if snapshot.replace(foreign).is_none() {
-                self.versions.keys[slot].reads.push(Read {
+                self.versions.keys[key_index].reads.push(Read {
                     reader,
                     length: foreign.len(),
                 });
             }
-            self.merge(slot, reader, list);
+            self.merge(key_index, reader, list);
         }
     }
 
     /// Holds a list against the longest so far, and takes in what is new.
-    fn merge(&mut self, slot: usize, reader: usize, list: &'h [u64]) {
-        let state = &mut self.versions.keys[slot];
+    fn merge(&mut self, key_index: usize, reader: usize, list: &'h [u64]) {
+        let state = &mut self.versions.keys[key_index];
         let (key, longest) = (state.name, state.longest);
         if longest.starts_with(list) {
             return;
         }
         if list.starts_with(longest) {
             (state.longest, state.longest_reader) = (list, reader);
-            return (longest.len()..list.len()).for_each(|at| self.extend(slot, reader, list, at));
+            return (longest.len()..list.len())
+                .for_each(|at| self.extend(key_index, reader, list, at));
         }
         let position = list.iter().zip(longest).take_while(|(a, b)| a == b).count();
         if !std::mem::replace(&mut state.forked, true) {
             let readers = [state.longest_reader, reader];
             self.condemn(
-                slot,
+                key_index,
                 Violation::IncompatibleOrder {
                     readers,
                     key,
@@ -221,21 +222,21 @@ impl<'h> Inference<'h, '_> {
             );
         }
         for &element in &list[position..] {
-            self.observe(slot, reader, element);
+            self.observe(key_index, reader, element);
         }
     }
 
-    fn extend(&mut self, slot: usize, reader: usize, list: &[u64], at: usize) {
-        let (key, element) = (self.versions.keys[slot].name, list[at]);
-        let Some(index) = self.observe(slot, reader, element) else {
+    fn extend(&mut self, key_index: usize, reader: usize, list: &[u64], at: usize) {
+        let (key, element) = (self.versions.keys[key_index].name, list[at]);
+        let Some(index) = self.observe(key_index, reader, element) else {
             return;
         };
-        self.versions.keys[slot].order.push(index);
+        self.versions.keys[key_index].order.push(index);
         let append = &mut self.versions.appends[index];
         let writer = append.writer;
         if std::mem::replace(&mut append.seen, true) {
             self.condemn(
-                slot,
+                key_index,
                 Violation::Duplicate {
                     reader,
                     key,
@@ -247,7 +248,7 @@ impl<'h> Inference<'h, '_> {
             .is_some_and(|previous| !list[..at].ends_with(&[previous]))
         {
             self.condemn(
-                slot,
+                key_index,
                 Violation::TornAppends {
                     reader,
                     writer,
@@ -259,8 +260,8 @@ impl<'h> Inference<'h, '_> {
     }
 
     /// The append behind an element, whose writer now counts as committed, unless it cannot.
-    fn observe(&mut self, slot: usize, reader: usize, element: u64) -> Option<usize> {
-        let key = self.versions.keys[slot].name;
+    fn observe(&mut self, key_index: usize, reader: usize, element: u64) -> Option<usize> {
+        let key = self.versions.keys[key_index].name;
         let violation = match self.append_index.get(&(key, element)) {
             None => Violation::Phantom {
                 reader,
@@ -284,7 +285,7 @@ impl<'h> Inference<'h, '_> {
             }
         };
         if self.reported.insert((key, element)) {
-            self.condemn(slot, violation);
+            self.condemn(key_index, violation);
         }
         None
     }

@@ -80,7 +80,7 @@ impl World {
                 *disk = Disk::default();
                 disk.sync(self.layout.incarnation(), &Batch::birth(shard));
             } else if disk.has_base {
-                match server.recover(shard, &disk.files) {
+                match server.replay_journal(shard, &disk.files) {
                     Ok(framer) => disk.framer = framer,
                     Err(trouble) => {
                         let damaged = std::mem::take(disk).damaged;

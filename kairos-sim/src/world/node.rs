@@ -103,7 +103,8 @@ impl World {
         self.announce_links(node, true);
     }
 
-    /// Starts a crashed node again, with only what its disk holds. It takes the time from the others.
+    /// Starts a crashed node again, with only what its disk holds. It takes the time from the
+    /// others.
     pub fn restart(&mut self, node: usize) {
         let live = self.layout.sites().filter_map(|site| self.server(site));
         let time = live.map(|server| server.time()).max();

@@ -36,7 +36,10 @@ impl World {
     /// Handles the waiting messages, up to the first change of a link, by the old `reading`.
     fn finish_stalled_rounds(&mut self, reading: Now, backlog: &mut Vec<Event>) {
         let end = (backlog.iter()).position(|event| matches!(event, Event::Link(..)));
-        let is_message = |event: &mut Event| matches!(event, Event::Arrive(packet, _) if matches!(packet.body, Body::Message(_)));
+        let is_message = |event: &mut Event| match event {
+            Event::Arrive(packet, _) => matches!(packet.body, Body::Message(_)),
+            _ => false,
+        };
         let mut packets: Vec<Packet> = Vec::new();
         for event in backlog.extract_if(..end.unwrap_or(backlog.len()), is_message) {
             if let Event::Arrive(packet, timeline) = event

@@ -206,15 +206,15 @@ fn a_commit_that_lacks_a_link_holds_no_key_and_names_what_it_lacks() {
 fn without_the_registry_only_failover_stops() {
     let mut rig = Rig::new();
     let client = rig.client();
-    let [orphaned, led] = [0, 1].map(|shard| rig.key(shard));
+    let [leaderless, led] = [0, 1].map(|shard| rig.key(shard));
     rig.world.registry.health = Health::Down;
-    rig.push(client, orphaned, 1).unwrap();
+    rig.push(client, leaderless, 1).unwrap();
     rig.world.crash(0);
     rig.world.run_for(3 * SECOND);
     rig.push(client, led, 1).unwrap();
     assert_eq!(rig.world.primary(ShardId(0)), None);
     rig.world.registry.health = Health::Up;
-    rig.push(client, orphaned, 2).unwrap();
+    rig.push(client, leaderless, 2).unwrap();
     rig.assert_sound();
 }
 
@@ -250,7 +250,7 @@ fn validators_that_cannot_hear_each_other_do_not_trade_the_role() {
 }
 
 #[test]
-fn a_validator_that_is_cut_from_its_grantor_goes_on_validating() {
+fn a_validator_that_is_cut_from_its_metadata_shard_goes_on_validating() {
     let mut rig = Rig::with(separate_validator());
     let (client, x) = (rig.client(), rig.key(0));
     let [a, b] = [0, 3].map(Host::Node);
