@@ -60,29 +60,39 @@ fn a_backup_that_gives_up_a_commit_is_caught_and_its_shard_serves_nothing_older(
     assert!(violations[0].contains("a lost commit"), "{violations:?}");
 }
 
-#[test]
-fn a_late_snapshot_does_not_empty_a_backup_that_has_since_caught_up() {
-    let mut rig = short_log();
-    let (client, x) = (rig.client(), rig.key(0));
+/// Node 1 has every entry, but of its answers only an old rejection reaches the primary, which has
+/// trimmed its log by then.
+fn needless_snapshot() -> (Rig, usize, u64) {
+    let mut setup = one_shard(false);
+    setup.server.log_keep_bytes = 4 << 10;
+    let mut rig = Rig::with(setup);
+    let (client, [x, y]) = (rig.client(), [0, 0].map(|shard| rig.key(shard)));
+    rig.push(client, x, 0).unwrap();
     rig.world.hold(appends_to(1));
-    (0..30).for_each(|element| _ = rig.push(client, x, element).unwrap());
-    let late = rig.world.take_held();
-
-    // Node 1 is offered a snapshot, and gets the entries before it gets that.
-    (rig.world).hold(replication(|_, m| matches!(m, ReplicaMessage::Chunk(_))));
-    rig.world.run_for(100 * MS);
-    let offer = rig.world.take_held();
-    assert!(!offer.is_empty());
+    rig.put(client, y, Some(&[7; 5 << 10])).unwrap();
+    rig.put(client, y, None).unwrap();
+    let appends = rig.world.take_held();
+    let is_ack = acks();
+    (rig.world).hold(move |packet| is_ack(packet) && packet.from == Peer::Site(SiteId(1)));
+    for packet in appends.last().into_iter().chain(&appends) {
+        rig.world.inject(packet.clone());
+    }
+    rig.world.run_for(MS / 10);
+    let rejection = rig.world.take_held().remove(0);
     rig.world.hold(later_chunks());
-    late.into_iter().for_each(|packet| rig.world.inject(packet));
+    rig.world.inject(rejection);
     rig.world.run_for(MS);
     cut_off(&mut rig, 2, &[0]);
-    offer
-        .into_iter()
-        .for_each(|packet| rig.world.inject(packet));
-    rig.world.run_for(MS);
+    (rig, client, x)
+}
+
+#[test]
+fn a_backup_that_has_a_snapshots_base_declines_it() {
+    let (careless, ..) = without(Rule::BackupKeepsCommits, needless_snapshot);
+    assert!(!careless.is_caught_up(1));
+    let (mut rig, client, x) = needless_snapshot();
+    assert_eq!(rig.world.branches()["snapshot_declined"], 1);
     rig.push(client, x, 30).unwrap();
-    assert_eq!(rig.count("snapshots_installed"), 0);
     rig.world.crash(0);
     rig.world.take_held();
     rig.push(client, x, 31).unwrap();
