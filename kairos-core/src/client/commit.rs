@@ -12,15 +12,9 @@ use super::txn::{Attempt, Fetch, Key, Observed, Phase};
 use super::{Awaited, Commit, Coordinator, Failure, Handle};
 use crate::coverage::Branch;
 use crate::layout::Layout;
-use crate::limits::LEAD_MAX_NS;
-use crate::rules::{Rule, enforced};
-use crate::types::{IdSet, MICROSECOND, ShardId, Timestamp, TxnId, ValidatorId};
-use crate::wire::{
-    Answer, Read, ReadConflict, Request, Resolve, TimeSample, Validate, Verdict, Write,
-};
+use crate::types::{IdSet, ShardId, TxnId, ValidatorId};
+use crate::wire::{Answer, Read, ReadConflict, Request, Resolve, Validate, Verdict, Write};
 
-const MARGIN_MIN_NS: u64 = 2 * MICROSECOND;
-const MARGIN_MAX_NS: u64 = LEAD_MAX_NS / 2;
 /// An attempt's number holds its transaction's index in this many low bits.
 const INDEX_BITS: u32 = 22;
 
@@ -62,47 +56,6 @@ impl Coordinator {
             txn.discard_writes();
         }
         self.commit(handle);
-    }
-
-    /// An instant, recent enough, at which all the reads of a read-only transaction held.
-    fn local_instant(&self, index: usize) -> Option<Timestamp> {
-        let txn = &self.txns[index];
-        let staleness_ns = txn.staleness_ns;
-        let staleness_ns =
-            staleness_ns.filter(|_| self.clock.is_own(self.now) && !txn.has_doubtful_reads)?;
-        let mut from = (self.now.time + self.now.error_ns.unwrap_or(0) - staleness_ns)
-            .max(self.own_writes.latest);
-        let mut until = None;
-        for key in &txn.keys {
-            let read = key
-                .read
-                .as_ref()
-                .filter(|read| read.value.is_some() && key.write.is_none())?;
-            from = from.max(read.version);
-            until = Some(read.fresh.min(until.unwrap_or(read.fresh)));
-        }
-        until.filter(|&until| from <= until)
-    }
-
-    fn choose_timestamp(&self, index: usize) -> Timestamp {
-        let txn = &self.txns[index];
-        let freshest = txn
-            .reads()
-            .map(|(_, read)| read.fresh)
-            .max()
-            .unwrap_or_default();
-        if txn.writes().next().is_none() && !enforced(Rule::ReadOnlyCommitsNow) {
-            return freshest + 1;
-        }
-        let error_ns = self
-            .clock
-            .error_ns(self.now)
-            .filter(|_| enforced(Rule::CommitWait));
-        let mut ts = self.clock.time(self.now) + error_ns.unwrap_or(0);
-        if enforced(Rule::TimestampAboveReads) {
-            ts = ts.max(freshest + 1);
-        }
-        ts.max(self.own_writes.dated_after + 1).max(txn.above + 1) + txn.margin_ns
     }
 
     pub(super) fn start_attempt(&mut self, index: usize) {
@@ -208,8 +161,7 @@ impl Coordinator {
             Verdict::Valid => {}
             Verdict::Refused { conflicts, above } => {
                 if above >= txn.attempt.id.ts {
-                    txn.above = txn.above.max(above);
-                    txn.margin_ns = (2 * txn.margin_ns).clamp(MARGIN_MIN_NS, MARGIN_MAX_NS);
+                    txn.date_above(above);
                 }
                 conflicts
                     .iter()
@@ -241,23 +193,6 @@ impl Coordinator {
                 txn.attempt.failure.get_or_insert(Failure::Conflict);
             }
         }
-    }
-
-    /// The attempt came too late or was dated too early, for a shard whose time was `time`.
-    fn handle_mistimed(&mut self, index: usize, time: Timestamp) {
-        let txn = &mut self.txns[index];
-        let Attempt { id, sent_ns, .. } = txn.attempt;
-        txn.attempt.retry.get_or_insert(Awaited::Timestamp);
-        if id.ts > time {
-            txn.margin_ns = 0;
-        } else {
-            // Only the time in transit earns a margin. A slow clock is corrected below.
-            let transit_ns = time.since(id.ts).min(self.now.monotonic_ns - sent_ns);
-            txn.margin_ns = (txn.margin_ns + transit_ns).min(MARGIN_MAX_NS);
-        }
-        // The shard may have read its clock before the request was sent.
-        let is_settled = false;
-        (self.clock).observe(self.now, TimeSample { time, is_settled }, sent_ns);
     }
 
     pub(super) fn handle_written(&mut self, shard: ShardId, attempt: u64, answer: Answer) {
@@ -450,30 +385,5 @@ impl Coordinator {
         }
         self.stats.commits += 1;
         self.wait_out_error(index);
-    }
-
-    /// Answers once every clock within its bound reads later than the timestamp.
-    pub(super) fn wait_out_error(&mut self, index: usize) {
-        let Attempt { id, bounded, .. } = self.txns[index].attempt;
-        let earliest = self
-            .clock
-            .error_ns(self.now)
-            .map(|error_ns| self.now.time - error_ns);
-        // A longer wait means that the clock has stepped back and not yet noticed.
-        let wait_ns = earliest.map(|earliest| (id.ts + 1).since(earliest));
-        let wait_ns = wait_ns.filter(|&wait_ns| bounded && wait_ns <= 2 * LEAD_MAX_NS);
-        let overdue_ns = (self.now.monotonic_ns).saturating_sub(self.txns[index].deadline_ns);
-        let expired = overdue_ns >= 2 * LEAD_MAX_NS;
-        match wait_ns {
-            Some(wait_ns @ 1..) if enforced(Rule::CommitWait) && !expired => {
-                self.enter(index, Phase::Waiting);
-                self.wake_in(index, wait_ns);
-            }
-            _ => {
-                let strict = wait_ns.is_some_and(|wait_ns| wait_ns == 0 || !expired);
-                self.txns[index].commit = Commit { ts: id.ts, strict };
-                self.finish(index, None);
-            }
-        }
     }
 }

@@ -20,6 +20,7 @@ mod sites;
 mod sketch;
 mod spares;
 mod timers;
+mod timestamp;
 mod txn;
 
 use std::sync::Arc;
