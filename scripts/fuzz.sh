@@ -20,7 +20,7 @@ usage: fuzz.sh [--seconds N] [--debug-assertions] [TARGET...]
        fuzz.sh [--debug-assertions] --replay FILE TARGET
 
   --seconds N          how long each target runs (60)
-  --debug-assertions   also check invariants and overflows, which a well-formed lie may trip
+  --debug-assertions   also check for overflows, and whatever else only debug builds assert
   --replay FILE        run one saved input
 
 The targets, all by default: ${all[*]}
