@@ -52,6 +52,8 @@ branches! {
     AbortedByInquiry = "aborted_by_inquiry",
     /// A home was asked about a decision that it no longer had.
     DecisionForgotten = "decision_forgotten",
+    /// A site told its time as settled, though it had never heard from a majority of the clocks.
+    TimeWithoutMajority = "time_without_majority",
     /// A client read a key again, because a validator had forgotten it.
     ReadProvenAgain = "read_proven_again",
     /// A client took to the cluster's time.

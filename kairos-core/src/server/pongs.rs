@@ -5,6 +5,7 @@
 //! So these replies wait for the next reading.
 
 use super::Server;
+use crate::coverage::Branch;
 use crate::env::TimedReply;
 use crate::outbox::Peer;
 use crate::types::{ClientId, SECOND};
@@ -34,7 +35,7 @@ impl Server {
         self.env.output.timed_replies = replies;
     }
 
-    fn sample_time(&self) -> TimeSample {
+    fn sample_time(&mut self) -> TimeSample {
         // One that is cut off has no role, and its time concerns nobody.
         let has_role = || {
             let env = &self.env;
@@ -42,9 +43,14 @@ impl Server {
                 .any(|replica| replica.leads().is_some() && replica.has_quorum(env))
                 || self.validators.iter().any(|role| role.is_running())
         };
+        let stops_waiting =
+            !self.time.is_settled() && self.env.now_ns > SETTLE_MAX_NS && has_role();
+        if stops_waiting {
+            self.env.coverage.reach(Branch::TimeWithoutMajority);
+        }
         TimeSample {
             time: self.env.time,
-            is_settled: self.time.is_settled() || (self.env.now_ns > SETTLE_MAX_NS && has_role()),
+            is_settled: self.time.is_settled() || stops_waiting,
         }
     }
 

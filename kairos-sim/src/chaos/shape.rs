@@ -163,7 +163,8 @@ impl Shape {
             cache_bytes: pick(rng, &[1 << 10, 256 << 10]),
             addresses: pick(rng, &[1, 256]),
             timeout_ns: pick(rng, &[1, 5]) * SECOND,
-            retry_ns: pick(rng, &[50, 500]) * MILLISECOND,
+            // A client that gives up on every attempt before the disks can answer never commits.
+            retry_ns: pick(rng, &[50, 500]) * MILLISECOND + 3 * self.setup.sync_ns,
             ..client::Config::new(rng.random())
         };
         let clock = Clock {

@@ -90,7 +90,7 @@ pub(super) struct Workload {
     appends: u64,
     /// How often each client's clock has been tampered with.
     pub clock_changes: Vec<u64>,
-    /// Whether every clock has kept to its bound, and enough nodes have run to tell the time.
+    /// Whether every clock has kept to its bound.
     pub clocks_are_sound: bool,
     /// Of the transactions that have ended.
     pub observations: Vec<Observation>,
@@ -404,7 +404,12 @@ impl Workload {
             observation.stale_bound_ns = held.then(|| now_ns.saturating_sub(staleness_ns));
             // Until the client has met the restored cluster, it may rightly read the lost past.
             open.spans_restore |= !world.has_met_present_timeline(client);
-        } else if held && self.clocks_are_sound && !commit.strict {
+        } else if held
+            && self.clocks_are_sound
+            && !commit.strict
+            // Nodes that start without a majority in reach cannot know the time.
+            && world.branches()["time_without_majority"] == 0
+        {
             report.violate(format!(
                 "a sound clock was taken for wrong: {}",
                 observation.txn

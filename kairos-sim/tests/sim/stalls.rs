@@ -97,3 +97,20 @@ fn a_client_that_stalls_in_its_commit_wait_is_still_strict() {
     rig.world.resume(Host::Client(client));
     assert!(rig.finish_commit(txn).unwrap().strict);
 }
+
+#[test]
+fn nodes_that_start_without_a_majority_of_clocks_serve_and_are_not_strict() {
+    let mut setup = separate_validator();
+    (setup.validators, setup.server.durable) = (0, true);
+    let mut rig = Rig::with(setup);
+    let (client, x) = (rig.client(), rig.key(0));
+    rig.world.crash_all();
+    rig.world.run_for(10 * SECOND);
+    (0..2).for_each(|node| rig.world.restart(node));
+    assert!(!rig.push(client, x, 1).unwrap().strict);
+    (2..5).for_each(|node| rig.world.restart(node));
+    rig.world.run_for(SECOND);
+    ping(&mut rig, client);
+    rig.world.run_for(MS);
+    assert!(rig.push(client, x, 2).unwrap().strict);
+}
