@@ -22,11 +22,10 @@ fn seeds() -> Vec<Vec<u8>> {
     Vec::from(QUESTIONS.map(|question| ask(version, question).into_bytes()))
 }
 
-const QUESTIONS: [&str; 5] = [
+const QUESTIONS: [&str; 4] = [
     r#""Describe""#,
     r#""Status""#,
     r#"{"Link":{"incarnation":7,"to":0,"from":1,"timescale":"utc"}}"#,
-    r#"{"Scan":[7,{"shard":0,"at":[1,0,0,0,0,0,0,0],"cursor":null}]}"#,
     r#"{"Bootstrap":{"incarnation":7,"founders":[1],"time":[1,0,0,0,0,0,0,0],
         "shape":{"shards":2,"replicas":1,"validators":1,"durable":true,
         "nodes":[{"name":"a","workers":2,"storage":true,"validator":true}]}}}"#,

@@ -5,25 +5,24 @@ use std::fs::File;
 use std::io::{self, BufWriter, Seek, Write};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, bail};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
-use kairos_host::{Contact, Dump};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use tempfile::NamedTempFile;
 
-use crate::context::{Answer, Context};
+use crate::context::{Answer, ClientFlags, Context};
 use crate::text;
-
-const ATTEMPTS: u32 = 3;
 
 #[derive(Args)]
 pub struct Flags {
     /// The file to write, which is replaced only by a whole dump [default: standard output]
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
+    #[command(flatten)]
+    client: ClientFlags,
 }
 
 /// One line. Each of the key and the value is text if it is UTF-8, and otherwise base64.
@@ -81,14 +80,14 @@ pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
         let path = path.canonicalize().or_else(|_| std::path::absolute(path))?;
         let draft = NamedTempFile::new_in(path.parent().unwrap_or(&path));
         let mut draft = draft.context(format!("cannot write beside {}", path.display()))?;
-        let keys = spool(context, draft.as_file_mut())?;
+        let keys = spool(context, flags, draft.as_file_mut())?;
         draft.as_file().sync_all()?;
         (draft.persist(&path)).context(format!("cannot write {}", path.display()))?;
         keys
     } else {
         // Nothing is printed until the dump is known to be consistent.
         let mut draft = tempfile::tempfile().context("cannot make a file in $TMPDIR")?;
-        let keys = spool(context, &mut draft)?;
+        let keys = spool(context, flags, &mut draft)?;
         draft.rewind()?;
         let copied = match out {
             Some(path) => File::create(path).and_then(|mut to| io::copy(&mut draft, &mut to)),
@@ -105,30 +104,17 @@ pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
     Ok(Answer::Yes)
 }
 
-/// Fills `file` with a consistent dump, and returns the number of keys.
-fn spool(context: &Context, file: &mut File) -> Result<u64> {
-    let (contact, cluster) = Contact::open(&context.target()?)?;
-    let mut attempt = 0;
-    loop {
-        attempt += 1;
-        let dump = Dump::begin(&contact, &cluster)?;
-        let bar = progress(dump.keys_estimate, "{human_pos} keys")?.with_message("dumping");
-        let mut lines = BufWriter::with_capacity(1 << 20, &mut *file);
-        let changed = dump.run(|key, value| {
-            let line = text::printable(&serde_json::to_string(&Record::new(key, value))?);
-            bar.inc(1);
-            writeln!(lines, "{line}").context("cannot write the dump")
-        })?;
-        lines.flush().context("cannot write the dump")?;
-        drop(lines);
-        let Some(shard) = changed else {
-            return Ok(bar.position());
-        };
-        ensure!(
-            attempt < ATTEMPTS,
-            "shard {shard} was written during each of {ATTEMPTS} attempts, so there is no \
-             consistent snapshot to dump; pause the writers and try again"
-        );
-        file.set_len(0).and_then(|()| file.rewind())?;
+/// Fills `file` with the keys of one snapshot, and returns their number.
+fn spool(context: &Context, flags: &Flags, file: &mut File) -> Result<u64> {
+    let client = context.connect(&flags.client)?;
+    let mut lines = BufWriter::with_capacity(1 << 20, file);
+    let mut keys = 0;
+    for found in client.begin_snapshot()?.scan("") {
+        let (key, value) = found?;
+        let line = text::printable(&serde_json::to_string(&Record::new(&key, &value))?);
+        writeln!(lines, "{line}").context("cannot write the dump")?;
+        keys += 1;
     }
+    lines.flush().context("cannot write the dump")?;
+    Ok(keys)
 }

@@ -11,7 +11,11 @@ use kairos_core::client::Mode;
 
 use crate::pool::Connector;
 use crate::session::Session;
-use crate::{AsyncTransaction, Builder, Error, Fabric, Info, Result, Stats, Transaction, Value};
+use crate::step::Inquire;
+use crate::{
+    AsyncSnapshot, AsyncTransaction, Builder, Error, Fabric, Info, Outcome, Receipt, Result,
+    Snapshot, Stats, Transaction, Value,
+};
 
 /// A connection to a cluster, and a cache. It reconnects and finds new primaries by itself.
 ///
@@ -35,6 +39,13 @@ fn nanoseconds(bound: Duration) -> u64 {
 fn guess_by_caller() -> Mode {
     let address = std::ptr::from_ref(Location::caller()).addr() as u64;
     Mode::Guess((address.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as u8)
+}
+
+fn outcome_of(inquiry: Result<()>) -> Result<Outcome> {
+    match inquiry {
+        Err(Error::Conflict) => Ok(Outcome::Aborted),
+        other => other.map(|()| Outcome::Committed),
+    }
 }
 
 impl Client {
@@ -106,7 +117,11 @@ impl Client {
     }
 
     /// Runs `body` in a transaction and commits it. After a conflict it runs it again, up to the
-    /// [timeout](Builder::timeout). It never retries an [unknown](Error::Unknown) outcome.
+    /// [timeout](Builder::timeout). If the answer to its commit is lost, it asks for the outcome
+    /// until then, and never runs `body` again while that is [unknown](Error::Unknown).
+    ///
+    /// A `body` that keeps conflicting does not starve. If it only reads, it runs on a
+    /// [snapshot](Client::snapshot). If it writes, younger writers of its keys wait while it runs.
     ///
     /// If `body` fails, nothing is written. Its error is passed on only if the reads that led to
     /// it held together; if they did not, it runs again.
@@ -156,7 +171,85 @@ impl Client {
         AsyncTransaction(self.session(Mode::Plain).begun())
     }
 
-    /// Reads a key, in a transaction of its own.
+    /// Runs `body` once, on the whole cluster as it is at one instant. It may read any number of
+    /// keys and take any time, and never conflicts. Its first read takes some milliseconds.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let cluster = kairos_node::LocalCluster::start(dir.path(), 1, |_| {})?;
+    /// # let client = kairos_client::Client::connect(&cluster.file)?;
+    /// client.put("user:1", "ada")?;
+    /// let users = client.snapshot(|view| {
+    ///     client.put("user:2", "grace")?;
+    ///     view.scan("user:").collect::<Result<Vec<_>, _>>()
+    /// })?;
+    /// assert!(users.len() == 1 && users[0].1 == "ada");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn snapshot<T, E: From<Error>>(
+        &self,
+        body: impl FnOnce(&mut Snapshot) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut snapshot = self.begin_snapshot()?;
+        let result = body(&mut snapshot)?;
+        snapshot.commit()?;
+        Ok(result)
+    }
+
+    /// [`Client::snapshot`] as a future.
+    pub async fn snapshot_async<T, E: From<Error>>(
+        &self,
+        body: impl AsyncFnOnce(&mut AsyncSnapshot) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut snapshot = self.begin_snapshot_async().await?;
+        let result = body(&mut snapshot).await?;
+        snapshot.commit().await?;
+        Ok(result)
+    }
+
+    /// Opens a snapshot, for a caller that keeps it. It has every commit that has returned.
+    pub fn begin_snapshot(&self) -> Result<Snapshot> {
+        Snapshot::begin(Session::new(&self.connector, Mode::Snapshot))
+    }
+
+    /// [`Client::begin_snapshot`] as a future.
+    pub async fn begin_snapshot_async(&self) -> Result<AsyncSnapshot> {
+        AsyncSnapshot::begin(Session::new(&self.connector, Mode::Snapshot)).await
+    }
+
+    /// Settles a commit that ended as [`Error::Unknown`]. If it has not taken effect by now, it never
+    /// will. Any client of the cluster may ask, any number of times.
+    ///
+    /// This fails with [`Error::Unavailable`] while the shard that decides is away, with
+    /// [`Error::Unknown`] once that has forgotten, and with [`Error::Restarted`] if the receipt is
+    /// from another cluster.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir()?;
+    /// # let cluster = kairos_node::LocalCluster::start(dir.path(), 1, |_| {})?;
+    /// # let client = kairos_client::Client::connect(&cluster.file)?;
+    /// use kairos_client::Outcome;
+    ///
+    /// let was_written = match client.put("order", "paid") {
+    ///     Ok(()) => true,
+    ///     Err(error) => match error.receipt() {
+    ///         Some(receipt) => client.outcome(receipt)? == Outcome::Committed,
+    ///         None => return Err(error.into()),
+    ///     },
+    /// };
+    /// assert!(was_written);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn outcome(&self, receipt: Receipt) -> Result<Outcome> {
+        outcome_of(self.session(Mode::Plain).run(Inquire(receipt)))
+    }
+
+    /// [`Client::outcome`] as a future.
+    pub async fn outcome_async(&self, receipt: Receipt) -> Result<Outcome> {
+        outcome_of(self.session(Mode::Plain).run_async(Inquire(receipt)).await)
+    }
+
+    /// Reads a key, in a transaction of its own. Writers cannot starve it.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Value>> {
         self.get_many([key]).map(|[value]| value)
     }

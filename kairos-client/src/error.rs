@@ -1,5 +1,7 @@
 //! Why a call failed.
 
+use crate::receipt::Receipt;
+
 /// A result whose error is by default [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -10,7 +12,8 @@ pub enum Error {
     /// Something that the transaction read has changed. Run it again.
     #[error("conflict: something that the transaction read has changed")]
     Conflict,
-    /// Contact was lost during the commit, which may or may not have happened.
+    /// Contact was lost during the commit, which may or may not have happened. Its
+    /// [receipt](Error::receipt) lets a client find out later.
     #[error("the transaction may or may not have committed: {0}")]
     Unknown(String),
     /// A key, a value or the transaction is past a limit.
@@ -38,9 +41,24 @@ pub enum Error {
         "the transaction was open at a fork, and belongs to the parent process; begin a new one"
     )]
     Forked,
+    /// The cluster no longer has what it held at the snapshot's instant. Begin another.
+    #[error("the snapshot is lost: {0}")]
+    SnapshotLost(String),
 }
 
+/// What comes before the receipt in a message.
+pub(crate) const RECEIPT_INTRO: &str = "; its receipt is ";
+
 impl Error {
+    /// Names the commit of an [`Error::Unknown`], for [`Client::outcome`](crate::Client::outcome).
+    /// One that a [fork](crate#forking) has interrupted has none.
+    pub fn receipt(&self) -> Option<Receipt> {
+        match self {
+            Self::Unknown(cause) => cause.rsplit_once(RECEIPT_INTRO)?.1.parse().ok(),
+            _ => None,
+        }
+    }
+
     /// Not a `From`, which would make an internal type part of this API.
     pub(crate) fn of_setup(error: impl Into<kairos_host::Error>) -> Self {
         match error.into() {

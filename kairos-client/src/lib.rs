@@ -18,6 +18,7 @@
 //! ```
 //!
 //! A key has 1 byte to 1 KiB, a value up to 1 MiB, and a transaction up to 10,000 keys and 16 MiB.
+//! A [snapshot](Client::snapshot) reads any number of keys.
 //!
 //! Reads are checked at commit, so a transaction that is still running may see values that never
 //! held together. Act on what was read only once the commit has succeeded.
@@ -53,14 +54,17 @@ mod error;
 mod explain;
 mod future;
 mod huge_pages;
+mod listing;
 mod locked;
 mod mapped;
 mod origin;
 mod pool;
+mod receipt;
 mod remote;
 mod report;
 mod session;
 mod shared;
+mod snapshot;
 mod step;
 mod survey;
 mod transaction;
@@ -71,7 +75,9 @@ pub use builder::{Builder, Fabric, Polling};
 pub use client::Client;
 pub use error::{Error, Result};
 pub use future::AsyncTransaction;
+pub use receipt::{Outcome, ParseReceiptError, Receipt};
 pub use report::{Commit, Info, Stats};
+pub use snapshot::{AsyncScan, AsyncSnapshot, Snapshot};
 pub use transaction::Transaction;
 pub use value::Value;
 

@@ -34,6 +34,10 @@ pub struct Stats {
     pub conflicts: u64,
     /// Commit attempts that the client repeated by itself, with a new timestamp or route.
     pub retries: u64,
+    /// Times that a transaction which kept losing made younger writers wait for it.
+    pub reservations: u64,
+    /// Snapshots, counting those on which a transaction that kept losing ran again.
+    pub snapshots: u64,
     /// Keys in the cache now.
     pub cache_keys: u64,
     /// Bytes in the cache now.
@@ -64,6 +68,8 @@ impl Stats {
         self.local_commits += stats.local_commits;
         self.conflicts += stats.conflicts;
         self.retries += stats.retries;
+        self.reservations += stats.reservations;
+        self.snapshots += stats.snapshots;
         self.cache_keys += stats.cache_keys as u64;
         self.cache_bytes += stats.cache_bytes as u64;
         self.fabric_reads += fabric.reads;

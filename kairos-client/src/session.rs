@@ -63,7 +63,7 @@ fn copy_of(error: &Error) -> Error {
 #[inline]
 fn finish<S: Step>(engine: &Engine, txn: Handle, step: &S) -> Result<S::Output> {
     let result = engine.coordinator.poll(txn).expect("the step is over");
-    let commit = result.map_err(|failure| engine.explain(failure))?;
+    let commit = result.map_err(|failure| engine.explain(txn, failure))?;
     let commit = Commit {
         timestamp_ns: commit.ts.0,
         strict: commit.strict,
@@ -102,7 +102,7 @@ impl Session {
         self.may_be_validated = false;
         self.with_engine(|engine, txn| {
             let written = engine.coordinator.write(txn, key, value);
-            written.map_err(|failure| engine.explain(failure))
+            written.map_err(|failure| engine.explain(txn, failure))
         })?
     }
 
@@ -120,7 +120,7 @@ impl Session {
         let result = reach(&self.connection).and_then(|(connection, shared)| {
             let mut engine = shared.lock();
             let txn = self.seat.txn(connection, &mut engine);
-            (step.start(&mut engine, txn)).map_err(|failure| engine.explain(failure))?;
+            (step.start(&mut engine, txn)).map_err(|failure| engine.explain(txn, failure))?;
             finish(&shared.wait(engine, txn), txn, &step)
         });
         self.note(result)
@@ -173,10 +173,10 @@ impl Session {
 
     fn end(&mut self) {
         _ = self.with_engine(|engine, txn| {
-            let interrupted = !engine.is_over(txn);
+            let must_announce = engine.coordinator.must_announce_end(txn);
             engine.coordinator.end(txn);
-            if interrupted {
-                // Others may be waiting on what it staged.
+            if must_announce {
+                // Others may be waiting on what it has staged or reserved.
                 engine.waiters.leave(txn);
                 engine.turn();
             }
@@ -220,7 +220,7 @@ impl<S: Step> Running<'_, S> {
         let wait = if self.is_waiting {
             shared.poll_wait(&mut engine, txn, cx)
         } else {
-            (self.step.start(&mut engine, txn)).map_err(|failure| engine.explain(failure))?;
+            (self.step.start(&mut engine, txn)).map_err(|failure| engine.explain(txn, failure))?;
             shared.begin_wait(&mut engine, txn, cx)
         };
         match wait {

@@ -1,9 +1,10 @@
 //! The steps that a transaction is made of, as the coordinator is asked for them.
 
-use kairos_core::client::{Coordinator, Failure, Handle};
+use kairos_core::client::{Bookmark, Coordinator, Failure, Handle};
+use kairos_core::wire::Write;
 
 use crate::engine::Engine;
-use crate::{Commit, Value};
+use crate::{Commit, Receipt, Value};
 
 /// One step of the protocol, and what to take from its result.
 pub(crate) trait Step {
@@ -22,6 +23,18 @@ pub(crate) struct GetMany<K, const N: usize>(pub [K; N]);
 pub(crate) struct GetAll<'a, K>(pub &'a [K]);
 /// A step that needs only the transaction.
 pub(crate) struct Plain(pub fn(&mut Coordinator, Handle));
+/// Gives a snapshot its timestamp.
+pub(crate) struct Pin;
+/// Asks for an outcome.
+pub(crate) struct Inquire(pub Receipt);
+
+/// Lists some of a snapshot's keys.
+pub(crate) struct NextPage<'a, T> {
+    pub prefix: &'a [u8],
+    pub with_values: bool,
+    pub from: Bookmark,
+    pub convert: fn(Write<'_>) -> T,
+}
 
 #[inline]
 fn owned(value: Option<&kairos_core::client::Value>) -> Option<Value> {
@@ -71,5 +84,44 @@ impl Step for Plain {
 
     fn finish(&self, _: &Coordinator, _: Handle, commit: Commit) -> Commit {
         commit
+    }
+}
+
+impl Step for Pin {
+    type Output = ();
+
+    fn start(&self, engine: &mut Engine, txn: Handle) -> Result<(), Failure> {
+        engine.set_time();
+        engine.coordinator.pin(txn);
+        Ok(())
+    }
+
+    fn finish(&self, _: &Coordinator, _: Handle, _: Commit) {}
+}
+
+impl Step for Inquire {
+    type Output = ();
+
+    fn start(&self, engine: &mut Engine, txn: Handle) -> Result<(), Failure> {
+        engine.set_time();
+        engine.coordinator.inquire(txn, self.0.0);
+        Ok(())
+    }
+
+    fn finish(&self, _: &Coordinator, _: Handle, _: Commit) {}
+}
+
+impl<T> Step for NextPage<'_, T> {
+    type Output = (Vec<T>, Option<Bookmark>);
+
+    fn start(&self, engine: &mut Engine, txn: Handle) -> Result<(), Failure> {
+        engine.set_time();
+        (engine.coordinator).scan(txn, self.prefix, self.with_values, self.from);
+        Ok(())
+    }
+
+    fn finish(&self, coordinator: &Coordinator, txn: Handle, _: Commit) -> Self::Output {
+        let (keys, next) = coordinator.page(txn);
+        (keys.iter().map(self.convert).collect(), next)
     }
 }

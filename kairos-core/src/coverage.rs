@@ -72,11 +72,47 @@ branches! {
     StartedAfresh = "started_afresh",
     /// It then had a decide out, and asked for the outcome.
     OutcomeInquired = "outcome_inquired",
+    /// A home answered from the commits that it keeps for clients that have not acknowledged them.
+    UnclaimedCommitFound = "unclaimed_commit_found",
+    /// A shard refused an attempt, since its transaction table had no room.
+    TxnTableCrowded = "txn_table_crowded",
+    /// A client staged nothing, or took it back, since the home was not serving.
+    HomeNotServing = "home_not_serving",
+    /// A home committed an attempt that was dated at or below `closed`.
+    CommittedBelowClosed = "committed_below_closed",
+    /// A home let an attempt go on, since its client had renewed it.
+    SparedByRenewal = "spared_by_renewal",
+    /// A client sent pieces again.
+    PiecesResent = "pieces_resent",
+    /// A validator held a request back until its timestamp was near.
+    ValidationDeferred = "validation_deferred",
+    /// A client reserved its keys.
+    KeysReserved = "keys_reserved",
+    /// A write was refused because of an older reservation.
+    WriteTurnedAway = "write_turned_away",
+    /// A reservation ended without a word from its client.
+    ReservationExpired = "reservation_expired",
+    /// A transaction that kept conflicting ran on a snapshot.
+    RerunOnSnapshot = "rerun_on_snapshot",
+    /// A read of one key waited for the write that its early validation had shown.
+    LoneReadCaughtUp = "lone_read_caught_up",
+    /// A pin came after a later write, and its client chose another timestamp.
+    PinLate = "pin_late",
+    /// A shard answered a read from its history.
+    ReadFromHistory = "read_from_history",
+    /// A shard no longer had what a snapshot asked for.
+    HistoryLost = "history_lost",
 }
 
 /// How often one server or client has taken each rare branch.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Coverage([u64; NAMES.len()]);
+
+impl Default for Coverage {
+    fn default() -> Self {
+        Self([0; _])
+    }
+}
 
 impl Coverage {
     #[cold]

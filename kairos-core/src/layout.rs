@@ -177,8 +177,9 @@ impl Layout {
     }
 }
 
+/// A key's hash. Stored data rests on it, so it never changes.
 #[inline(always)]
-pub(crate) fn hash_key(seed: u64, key: &[u8]) -> KeyHash {
+pub fn hash_key(seed: u64, key: &[u8]) -> KeyHash {
     KeyHash(hash_with_seed(key, seed))
 }
 

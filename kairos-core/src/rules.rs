@@ -28,6 +28,16 @@ pub enum Rule {
     ListingCloses,
     /// 13. Writes that a client was not told of count as writes to every key.
     UnlistedCountsAsWritten,
+    /// 14. A shard takes no pin that is dated before a write which it has applied.
+    PinPrecedesWrites,
+    /// 15. A write that arrives after a later one to its key goes into the history.
+    LateWritesReachHistory,
+    /// 16. A snapshot reads a key only once no write to it can still be dated at or before then.
+    SnapshotWaitsForWrites,
+    /// 17. An attempt that is staged at its home has not aborted, though it is below `closed`.
+    StagedAtHomeIsUndecided,
+    /// 18. A home keeps a commit that its client has not acknowledged, or says that it has forgotten.
+    UnclaimedCommitsStay,
     /// A bucket proves a key absent only if the index size that it was written with leads there.
     BucketSpeaksForItsKeys,
     /// An entry is committed only once a majority holds it.

@@ -15,7 +15,10 @@ const STEP_NS: u64 = 10 * MILLISECOND;
 
 #[derive(Debug)]
 pub(crate) struct Closer {
+    /// What late writes have earned.
     lag_ns: u64,
+    /// What a commit needs to be staged and validated before its decide is sent.
+    lag_min_ns: u64,
     /// The highest `closed` in the log, committed or not.
     logged: Timestamp,
     /// `closed` should reach this in due course.
@@ -28,10 +31,20 @@ impl Closer {
     pub fn new() -> Self {
         Self {
             lag_ns: 2 * LAG_MIN_NS,
+            lag_min_ns: 0,
             logged: Timestamp(0),
             wanted: Timestamp(0),
             awaited: None,
         }
+    }
+
+    /// Takes the time that entries have lately needed to commit.
+    pub fn allow_for(&mut self, replication_ns: u64) {
+        self.lag_min_ns = 2 * replication_ns;
+    }
+
+    fn lag_ns(&self) -> u64 {
+        self.lag_ns.max(self.lag_min_ns)
     }
 
     /// Asks for `closed` to reach `ts`.
@@ -52,7 +65,7 @@ impl Closer {
     }
 
     /// Notes that a write dated `ts` arrived at `time`, and leaves space for others as slow.
-    /// One later than the longest lag comes from a wild clock, and earns nothing.
+    /// One that is later still comes from a wild clock, or had better be a slow commit.
     pub fn note_arrival(&mut self, ts: Timestamp, time: Timestamp) {
         let delay_ns = time.since(ts);
         if delay_ns < LAG_MAX_NS {
@@ -65,13 +78,13 @@ impl Closer {
     pub fn due(&self) -> Option<Timestamp> {
         let routine = (self.wanted > self.logged).then(|| self.logged + STEP_NS);
         let next = routine.into_iter().chain(self.awaited).min();
-        next.map(|ts| ts + self.lag_ns)
+        next.map(|ts| ts + self.lag_ns())
     }
 
     /// The timestamp to close now, if any.
     pub fn poll(&mut self, time: Timestamp) -> Option<Timestamp> {
         self.due().filter(|&due| due <= time)?;
-        self.logged = self.logged.max(time - self.lag_ns);
+        self.logged = self.logged.max(time - self.lag_ns());
         self.awaited = None;
         self.lag_ns = (self.lag_ns - self.lag_ns / 64).max(LAG_MIN_NS);
         Some(self.logged)

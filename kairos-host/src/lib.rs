@@ -6,7 +6,6 @@
 mod backoff;
 mod bootstrap;
 mod contact;
-mod dump;
 mod error;
 mod genesis;
 mod identity;
@@ -20,7 +19,6 @@ mod status;
 pub use backoff::Backoff;
 pub use bootstrap::bootstrap;
 pub use contact::Contact;
-pub use dump::Dump;
 pub use error::{Error, Result};
 pub use genesis::{Genesis, Shape};
 pub use identity::{another_cluster, is_forwarded};

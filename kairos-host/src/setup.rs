@@ -2,7 +2,6 @@
 //! two releases can at least tell each other their versions.
 
 use kairos_cluster::Cluster;
-use kairos_core::server::Scan;
 use kairos_core::types::{SiteId, Timestamp};
 use kairos_ptp::Timescale;
 use serde::{Deserialize, Serialize};
@@ -10,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Genesis, Result};
 
 /// Covers these messages and those of `kairos_core::wire`.
-const PROTOCOL_VERSION: u32 = 3;
+const PROTOCOL_VERSION: u32 = 4;
 
 /// A request to a node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,8 +20,6 @@ pub enum Question {
     Status,
     /// Founds a cluster, if the node has none. Answered with a [`Description`]. For peers only.
     Bootstrap(Genesis),
-    /// Lists a shard of this incarnation. Answered with one or more pages, in the wire encoding.
-    Scan(u64, Scan),
     /// Opens a link.
     Link(Hello),
 }
@@ -111,7 +108,7 @@ mod tests {
     fn another_version_is_named_even_if_its_question_is_unknown() {
         let error = Question::decode(br#"{"version":9,"question":{"Novel":1}}"#).unwrap_err();
         assert!(
-            error.contains("version 3 and the dialer version 9"),
+            error.contains("version 4 and the dialer version 9"),
             "{error}"
         );
         assert_eq!(

@@ -6,7 +6,6 @@
 
 use std::sync::Arc;
 
-use kairos_core::server::Scan;
 use kairos_host::{Genesis, Hello, Question};
 use kairos_rdma::{Request, Role};
 
@@ -16,8 +15,6 @@ use crate::member::{Member, WorkerHandle};
 use crate::membership::Membership;
 use crate::peers::Remote;
 use crate::status;
-
-const SCAN_ANSWER_BYTES: usize = 4 << 20;
 
 pub(crate) struct Gate {
     membership: Arc<Membership>,
@@ -38,7 +35,6 @@ impl Gate {
             Ok(Question::Describe) => Ok(status::describe(context, member).encode()),
             Ok(Question::Status) => Ok(status::collect(context, member).encode()),
             Ok(Question::Bootstrap(genesis)) => self.bootstrap(request.role(), genesis),
-            Ok(Question::Scan(incarnation, request)) => self.scan(incarnation, request),
             Ok(Question::Link(hello)) => match self.check_link(request.role(), hello) {
                 Ok((worker, remote)) => return link(worker, remote, request),
                 Err(reason) => Err(reason),
@@ -64,26 +60,6 @@ impl Gate {
         let time = genesis.time;
         self.membership.join(genesis, time);
         Ok(status::describe(context, self.membership.member()).encode())
-    }
-
-    fn scan(&self, incarnation: u64, mut scan: Scan) -> Result<Vec<u8>, String> {
-        let Member {
-            layout, workers, ..
-        } = self.member_of(incarnation)?;
-        let sites = (layout.shards().any(|s| s == scan.shard)).then(|| layout.replicas(scan.shard));
-        let worker =
-            (workers.iter()).find(|worker| sites.unwrap_or_default().contains(&worker.site));
-        let worker = worker.ok_or("this node does not hold that shard")?;
-        let mut pages = Vec::new();
-        // The worker lists a page at a time, and serves its clients in between.
-        loop {
-            let (answer, answers) = crossbeam_channel::bounded(1);
-            worker.mailbox.send(Mail::Scan(scan, pages, answer));
-            (pages, scan.cursor) = answers.recv().map_err(|_| "the node is stopping")?;
-            if scan.cursor.is_none() || pages.len() >= SCAN_ANSWER_BYTES {
-                return Ok(pages);
-            }
-        }
     }
 
     fn member_of(&self, incarnation: u64) -> Result<&Member, String> {

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam_channel::{Receiver, Sender};
 use kairos_core::journal::Batch;
-use kairos_core::server::{ClaimAnswer, Cursor, EpochClaim, Scan};
+use kairos_core::server::{ClaimAnswer, EpochClaim};
 use kairos_core::types::Timestamp;
 use kairos_host::WorkerStatus;
 use kairos_rdma::{Link, Sleeper};
@@ -18,8 +18,6 @@ pub(crate) enum Mail {
     Status(Sender<WorkerStatus>),
     /// A batch that is on disk.
     Synced(Batch),
-    /// Appends a page to the bytes, and sends them back with the cursor for the next.
-    Scan(Scan, Vec<u8>, Sender<(Vec<u8>, Option<Cursor>)>),
     Stop,
 }
 

@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering;
 
-use kairos_core::layout::Layout;
 use kairos_core::types::{SiteId, Timestamp};
 use kairos_host::Genesis;
 use kairos_rdma::{Export, SharedQueue};
@@ -11,7 +10,6 @@ use crate::mailbox::{Mail, Mailbox};
 
 pub(crate) struct Member {
     pub genesis: Genesis,
-    pub layout: Layout,
     pub workers: Vec<WorkerHandle>,
 }
 

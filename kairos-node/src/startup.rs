@@ -150,7 +150,6 @@ impl Reservation {
         tracing::info!(node = name, incarnation, founder, "joined the cluster");
         let member = Member {
             genesis,
-            layout,
             workers: handles,
         };
         let threads = Threads {

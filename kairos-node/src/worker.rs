@@ -17,9 +17,8 @@ use std::time::Duration;
 use crossbeam_channel::Sender;
 use kairos_core::layout::Layout;
 use kairos_core::outbox::Peer;
-use kairos_core::server::{Cursor, EpochClaim, Notice, Page, Scan, Server};
+use kairos_core::server::{EpochClaim, Notice, Server};
 use kairos_core::types::{SECOND, SiteId};
-use kairos_core::wire::{ListBuffer, encode};
 use kairos_host::{Ops, WorkerStatus};
 use kairos_rdma::{Event, Fabric, Idler, Lane, Link, LinkId, Links};
 
@@ -136,7 +135,6 @@ impl Worker {
                 Ok(Mail::Registry(request, answer)) => self.server.handle_claim(request, answer),
                 Ok(Mail::Status(answer)) => drop(answer.send(self.status())),
                 Ok(Mail::Synced(batch)) => self.helpers.disks.receive(&mut self.server, batch),
-                Ok(Mail::Scan(scan, pages, answer)) => _ = answer.send(self.scan(scan, pages)),
                 Ok(Mail::Stop) => return Ok(Round::Stopped),
                 Err(_) => break,
             }
@@ -238,16 +236,6 @@ impl Worker {
             }
         });
         Ok(())
-    }
-
-    fn scan(&mut self, scan: Scan, mut pages: Vec<u8>) -> (Vec<u8>, Option<Cursor>) {
-        let mut buffer = ListBuffer::default();
-        let page = self.server.scan(scan, &mut buffer);
-        encode(&page, &mut pages);
-        match page {
-            Page::Records(_, next) => (pages, next),
-            _ => (pages, None),
-        }
     }
 
     fn status(&self) -> WorkerStatus {

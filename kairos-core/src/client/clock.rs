@@ -39,6 +39,7 @@ pub(super) struct CommitClock {
     borrowed: Option<i64>,
     /// It waits for the next reading of the clock.
     unjudged: Option<Observation>,
+    ahead_ns: u64,
 }
 
 impl CommitClock {
@@ -55,6 +56,12 @@ impl CommitClock {
             .filter(|&error_ns| self.is_own(now) && error_ns <= CLOCK_ERROR_MAX_NS)
     }
 
+    /// How far at least [`CommitClock::time`] is ahead of the cluster's. A client without an error
+    /// bound dates its commits that much earlier, since others would have to wait for them.
+    pub fn ahead_ns(&self) -> u64 {
+        self.ahead_ns
+    }
+
     /// Whether the client's own clock is in use, and nothing is known against it.
     #[inline]
     pub fn is_own(&self, now: Now) -> bool {
@@ -65,6 +72,10 @@ impl CommitClock {
     pub fn observe(&mut self, now: Now, sample: TimeSample, sent_ns: u64) {
         let observation = Observation { sample, sent_ns };
         let confirms = self.is_own(now) && observation.fits(now, now.time, TOLERANCE_NS);
+        if sample.is_settled {
+            let latest = sample.time + now.monotonic_ns.saturating_sub(sent_ns);
+            self.ahead_ns = if confirms { now.time.since(latest) } else { 0 };
+        }
         let has_better = (self.unjudged).is_some_and(|o| o.sample.is_settled && !sample.is_settled);
         if !confirms && !has_better {
             self.unjudged = Some(observation);

@@ -10,7 +10,7 @@
 
 use super::attempt::Attempt;
 use super::cache::Place;
-use super::txn::Phase;
+use super::txn::{Mode, Phase};
 use super::value::Observed;
 use super::{Awaited, Commit, Coordinator, Failure, Handle};
 use crate::types::{IdSet, ShardId, ValidatorId};
@@ -26,7 +26,11 @@ impl Coordinator {
         txn.keys.stop_fetching();
         (txn.early.batch, txn.early.unanswered) = (0, 0);
         self.guesses.learn(txn);
+        let is_on_snapshot = txn.pin.is_some() || txn.mode == Mode::Snapshot;
         self.start_timer(index);
+        if is_on_snapshot && self.commit_on_snapshot(index) {
+            return;
+        }
         if let Some(ts) = self.local_instant(index) {
             self.txns[index].commit = Commit { ts, strict: false };
             self.stats.local_commits += 1;
@@ -39,6 +43,11 @@ impl Coordinator {
         };
         *txn.attempt = Attempt::default();
         (txn.attempt.id.ts, txn.attempt.bounded) = (ts, txn.early.bounded);
+        self.wait_to_answer(index);
+    }
+
+    /// The transaction has committed at its attempt's timestamp, with no message.
+    pub(super) fn wait_to_answer(&mut self, index: usize) {
         self.stats.commits += 1;
         self.enter(index, Phase::Waiting);
         self.wait_out_error(index);
@@ -58,25 +67,48 @@ impl Coordinator {
     pub(super) fn abandon_attempt(&mut self, index: usize) {
         self.announce(index, false);
         let txn = &self.txns[index];
-        match (txn.attempt.failure, txn.attempt.retry) {
-            (Some(failure), _) => return self.finish(index, Some(failure)),
-            _ if txn.detached || self.now.monotonic_ns >= txn.timer.deadline_ns => {
-                return self.finish(index, Some(Failure::Unavailable(self.awaited(index))));
-            }
-            _ if txn.attempt.rereads => {
-                self.txns[index].keys.want_unproven();
-                self.start_reading(index, true);
-            }
-            // The first few new timestamps are tried at once.
-            (_, None | Some(Awaited::Timestamp))
-                if txn.dating.margin_ns > 0 || txn.timer.tries < 3 =>
-            {
-                self.txns[index].timer.tries += 1;
-                self.start_attempt(index);
-            }
-            _ => self.pause_attempts(index),
+        let Attempt {
+            failure,
+            retry,
+            has_lost,
+            ..
+        } = *txn.attempt;
+        if failure.is_some() {
+            return self.finish(index, failure);
+        }
+        if txn.detached || self.now.monotonic_ns >= txn.timer.deadline_ns {
+            return self.finish(index, Some(Failure::Unavailable(self.awaited(index))));
         }
         self.stats.retries += 1;
+        let is_starving = has_lost && self.note_loss(index);
+        let (txn, was_turned_away) = (&mut self.txns[index], retry == Some(Awaited::Turn));
+        if is_starving && (txn.reservation.is_none() || was_turned_away) {
+            self.choose_reserved_keys(index);
+            self.await_turn(index, true);
+        } else if was_turned_away {
+            self.back_off(index, true);
+        } else if txn.attempt.rereads {
+            self.attempt_again(index);
+        } else if matches!(retry, None | Some(Awaited::Timestamp))
+            && (txn.dating.margin_ns > 0 || txn.timer.tries < 3)
+        {
+            // The first few new timestamps are tried at once.
+            txn.timer.tries += 1;
+            self.start_attempt(index);
+        } else {
+            self.pause_attempts(index);
+        }
+    }
+
+    /// Makes another attempt, after any reads that a validator has asked for.
+    pub(super) fn attempt_again(&mut self, index: usize) {
+        let txn = &mut self.txns[index];
+        if txn.attempt.rereads && !txn.progress.is_doubtful {
+            txn.keys.want_unproven();
+            self.start_reading(index, true);
+        } else {
+            self.start_attempt(index);
+        }
     }
 
     pub(super) fn pause_attempts(&mut self, index: usize) {
@@ -110,8 +142,11 @@ impl Coordinator {
             self.sites
                 .send(now_ns, self.sites.validator(validator), &request);
         }
-        for id in attempt
-            .participants
+        let mut staged = attempt.participants;
+        if let Some(home) = attempt.home.filter(|_| attempt.is_slow && !committed) {
+            staged.insert(home.0);
+        }
+        for id in staged
             .iter()
             .filter(|&id| !attempt.refusing_shards.contains(id))
         {
@@ -131,6 +166,9 @@ impl Coordinator {
     /// The attempt has committed.
     pub(super) fn conclude(&mut self, index: usize) {
         self.announce(index, true);
+        if self.txns[index].reservation.is_some() {
+            self.unreserve(index);
+        }
         let txn = &self.txns[index];
         let ts = txn.attempt.id.ts;
         for (key, bytes) in txn.keys.iter() {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::lease::{CostAware, LeasePolicy};
+use crate::limits::{KEY_MAX_BYTES, VALUE_MAX_BYTES};
 use crate::types::{MILLISECOND, SECOND};
 
 /// A client's settings.
@@ -20,9 +21,11 @@ pub struct Config {
     pub addresses: usize,
     /// How many recently written keys are remembered, once loose staleness is in use.
     pub listed_keys: usize,
+    /// A larger transaction sends its writes in pieces.
+    pub whole_max_bytes: usize,
     /// How long one step may take.
     pub timeout_ns: u64,
-    /// The silence after which a request is taken for lost.
+    /// The silence after which a request is taken for lost, where replication takes no time.
     pub retry_ns: u64,
 }
 
@@ -36,6 +39,7 @@ impl Config {
             padding_bytes: 0,
             addresses: 1 << 20,
             listed_keys: 100_000,
+            whole_max_bytes: VALUE_MAX_BYTES + KEY_MAX_BYTES,
             timeout_ns: 5 * SECOND,
             retry_ns: 500 * MILLISECOND,
         }

@@ -1,9 +1,11 @@
 //! The second phase of a commit: asking the home to decide, until it answers.
 
 use super::txn::Phase;
-use super::{Coordinator, Failure};
-use crate::types::ShardId;
+use super::{Awaited, Coordinator, Failure};
+use crate::types::{MILLISECOND, ShardId};
 use crate::wire::{Answer, List, Request};
+
+const LONG_ATTEMPT_NS: u64 = 100 * MILLISECOND;
 
 impl Coordinator {
     pub(super) fn send_decide(&mut self, index: usize) {
@@ -23,7 +25,11 @@ impl Coordinator {
         );
         let (id, now_ns) = (attempt.id, self.now.monotonic_ns);
         let is_sent = if attempt.only_inquires {
-            let request = Request::Inquire { shard, txn: id };
+            let request = Request::Inquire {
+                shard,
+                txn: id,
+                token: id.attempt,
+            };
             self.sites.send(now_ns, self.sites.primary(shard), &request)
         } else {
             let request = Request::Decide {
@@ -32,10 +38,16 @@ impl Coordinator {
                 participants: attempt.participants,
                 writes: List::EMPTY,
             };
-            self.sites.send_writes(now_ns, shard, &request, &txn.keys)
+            match attempt.is_slow {
+                true => self.sites.send(now_ns, self.sites.primary(shard), &request),
+                false => self
+                    .sites
+                    .send_writes(now_ns, shard, &request, txn.keys.writes()),
+            }
         };
         if is_sent {
             if !std::mem::replace(&mut txn.attempt.decide_sent, true) {
+                self.unacknowledged.homes.insert(shard.0);
                 self.own_writes
                     .note_decide(txn.attempt.id.ts, txn.keys.written());
             }
@@ -48,14 +60,28 @@ impl Coordinator {
         match answer {
             Answer::Done => self.conclude(index),
             Answer::Mistimed(time) => {
-                self.handle_mistimed(index, time);
+                let txn = &mut self.txns[index];
+                // One that took long would do so again. A quick one may only have met a stall.
+                let took_long = self.now.monotonic_ns - txn.attempt.sent_ns > LONG_ATTEMPT_NS;
+                if txn.attempt.id.ts <= time {
+                    txn.dating.late_decides =
+                        (txn.dating.late_decides + 1 + u8::from(took_long)).min(2);
+                }
+                // The next attempt's decide cannot be late if it is a slow one.
+                if txn.dating.late_decides < 2 || txn.attempt.id.ts > time {
+                    self.handle_mistimed(index, time);
+                }
                 self.abandon_attempt(index);
             }
             Answer::Full => {
                 self.txns[index].attempt.failure = Some(Failure::Full(home));
                 self.abandon_attempt(index);
             }
-            Answer::Forgotten => self.finish(index, Some(Failure::Unknown(home))),
+            Answer::Crowded => {
+                self.txns[index].attempt.retry = Some(Awaited::Shard(home));
+                self.abandon_attempt(index);
+            }
+            Answer::Forgotten => self.finish_unknown(index, home),
             Answer::Unavailable => self.retry_soon(index),
         }
     }

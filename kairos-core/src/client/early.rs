@@ -89,7 +89,7 @@ impl Guesses {
         match mode {
             Mode::Early => true,
             Mode::Guess(kind) => self.0[usize::from(kind)] >= 0,
-            Mode::Plain | Mode::Stale(_) | Mode::LooselyStale(_) => false,
+            Mode::Plain | Mode::Stale(_) | Mode::LooselyStale(_) | Mode::Snapshot => false,
         }
     }
 
@@ -180,7 +180,7 @@ impl Coordinator {
             self.batches.recycle(part);
         }
         // By now their transactions have stopped waiting.
-        let is_lost = |part: &Part| now_ns.saturating_sub(part.sent_ns) / 2 > self.config.retry_ns;
+        let is_lost = |part: &Part| now_ns.saturating_sub(part.sent_ns) / 2 > self.patience_ns;
         while self.batches.sent.front().is_some_and(is_lost) {
             self.batches.sent.pop_front();
         }
@@ -249,14 +249,42 @@ impl Coordinator {
             }
         }
         txn.early.holds = holds;
+        if !holds && txn.mode == Mode::Early && txn.keys.all.len() == 1 {
+            return self.settle_lone_read(index);
+        }
         refetches
+    }
+
+    /// A read of one key need never conflict. The shard can wait until it is fresh up to the bound.
+    /// If its version is then too late for the transaction's timestamp, it commits at that version.
+    /// Returns whether the key must be fetched again.
+    #[cold]
+    fn settle_lone_read(&mut self, index: usize) -> bool {
+        let txn = &mut self.txns[index];
+        let key = &mut txn.keys.all[0];
+        let is_refetched = !matches!(key.fetch, Fetch::Idle);
+        match &key.read {
+            Some(read) if key.bound <= read.fresh && key.bound != UNBOUNDED => {
+                (txn.early.ts, txn.early.holds) = (read.version, true);
+                false
+            }
+            // A one-sided read in place of a cached copy is likely to do.
+            _ if is_refetched || key.bound == UNBOUNDED => is_refetched,
+            _ => {
+                self.coverage.reach(Branch::LoneReadCaughtUp);
+                (key.fetch, key.at_least) = (Fetch::Wanted, key.bound);
+                true
+            }
+        }
     }
 
     /// The clock has been found wrong, so what it dated before cannot commit as strict.
     #[cold]
     pub(super) fn doubt_early_timestamps(&mut self) {
         for index in self.txns.indexes() {
-            self.txns[index].early.bounded = false;
+            let txn = &mut self.txns[index];
+            txn.early.bounded = false;
+            txn.pin.iter_mut().for_each(|pin| pin.bounded = false);
         }
     }
 

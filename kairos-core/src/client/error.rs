@@ -8,8 +8,17 @@ use crate::types::{ShardId, ValidatorId};
 pub enum Awaited {
     /// A shard's primary.
     Shard(ShardId),
-    /// A validator, which needs its metadata shard shard too.
+    /// A validator, which needs its metadata shard too.
     Validator(ValidatorId),
+    /// The outcome of a write that is staged at a healthy shard.
+    Decision {
+        /// That shard.
+        shard: ShardId,
+        /// The write's home.
+        home: ShardId,
+    },
+    /// The end of older transactions that have reserved its keys.
+    Turn,
     /// A timestamp that the servers would accept.
     Timestamp,
 }
@@ -29,6 +38,13 @@ pub enum Failure {
     Unknown(ShardId),
     /// The cluster was bootstrapped anew while the transaction was open.
     Restarted,
+    /// This shard no longer has what it held at the snapshot's timestamp. With none, every node has
+    /// restarted.
+    SnapshotLost(Option<ShardId>),
+    /// The attempt that was asked about did not commit, and never will.
+    Aborted,
+    /// This shard, its home, no longer knows whether it committed.
+    Forgotten(ShardId),
 }
 
 impl From<Limit> for Failure {

@@ -11,7 +11,7 @@ use super::value::Observed;
 use super::{Coordinator, Failure};
 use crate::rules::{Rule, enforced};
 use crate::store::{BUCKET_BYTES, Lookup, Pointer, Step};
-use crate::types::{KeyHash, SiteId, Timestamp, extent, prefetch};
+use crate::types::{KeyHash, ShardId, SiteId, Timestamp, extent, prefetch};
 use crate::wire::{Bytes, Found, Get, Request};
 
 /// A token packs the transaction's index, the key's place in it and the request's serial number.
@@ -114,13 +114,13 @@ impl Coordinator {
     ) -> Option<(KeyHash, Lookup, SiteId, u16)> {
         let txn = &mut self.txns[index];
         let key = (txn.keys.all.get_mut(at)).filter(|key| matches!(key.fetch, Fetch::Queued))?;
-        let Phase::Reading { committing } = txn.phase else {
+        let Phase::Reading { .. } = txn.phase else {
             return None;
         };
         let shares = self.cache.would_share(key.hash);
-        // Only the server can raise a read's freshness to what a validator has asked for.
+        // Only the server can raise a read's freshness to what has been asked for, or read the past.
         if !shares
-            && !committing
+            && key.at_least == Timestamp(0)
             && let Some((lookup, site, region)) = self.fetcher.plan(&self.sites, key.hash)
         {
             key.fetch = Fetch::Copying;
@@ -156,6 +156,7 @@ impl Coordinator {
 
     pub(super) fn ask_server(&mut self, index: usize, at: usize, fetch: Fetch) {
         let (serial, token) = self.fetcher.next_token(index, at);
+        let is_past = self.txns[index].pin.is_some();
         let (key, bytes) = self.txns[index].keys.at(at);
         (key.fetch, key.serial) = (fetch, serial);
         let site = self.sites.primary(self.sites.layout.shard_of(key.hash));
@@ -166,6 +167,7 @@ impl Coordinator {
             at_least: key.at_least,
         };
         let request = match fetch {
+            _ if is_past => Request::GetPast(get),
             Fetch::Sharing => Request::Share(get),
             _ => Request::Get(get),
         };
@@ -224,6 +226,24 @@ impl Coordinator {
         }
     }
 
+    pub(super) fn handle_lost(&mut self, token: u64) {
+        if let Some((index, at)) = self.awaiting(token) {
+            let shard = self
+                .sites
+                .layout
+                .shard_of(self.txns[index].keys.all[at].hash);
+            self.lose_snapshot(index, Some(shard));
+        }
+    }
+
+    pub(super) fn handle_blocked(&mut self, token: u64, home: ShardId) {
+        if let Some((index, at)) = self.awaiting(token) {
+            let txn = &mut self.txns[index];
+            let shard = self.sites.layout.shard_of(txn.keys.all[at].hash);
+            txn.attempt.blocked = Some((shard, home, self.now.monotonic_ns));
+        }
+    }
+
     /// Takes the answer to a request that has been out.
     fn take(&mut self, index: usize, at: usize, found: Found<'_>) {
         let (txn, now_ns) = (&mut self.txns[index], self.now.monotonic_ns);
@@ -243,7 +263,11 @@ impl Coordinator {
             version: found.version,
             fresh: found.fresh,
         };
-        self.accept(index, at, observed, found.write_gap_ns);
+        match txn.pin {
+            // The past is of no use to the cache.
+            Some(_) => self.note_read(index, at, observed),
+            None => self.accept(index, at, observed, found.write_gap_ns),
+        }
     }
 
     /// Makes what was found the transaction's read, and offers it to the cache.
@@ -256,6 +280,13 @@ impl Coordinator {
             let bytes = key.bytes(&txn.keys.arena);
             key.place = (self.cache).offer(self.now, key.hash, bytes, &observed, Some(gap_ns));
         }
+        self.note_read(index, at, observed);
+    }
+
+    #[inline(always)]
+    fn note_read(&mut self, index: usize, at: usize, observed: Observed) {
+        let txn = &mut self.txns[index];
+        let key = &mut txn.keys.all[at];
         if let Some(earlier) = &key.read {
             let has_changed = !earlier.is_same_as(&observed);
             self.stats.stale_hits += u64::from(has_changed && key.cached);

@@ -16,6 +16,9 @@ pub(super) const UNBOUNDED: Timestamp = Timestamp(u64::MAX);
 
 const UNWRITTEN: u16 = u16::MAX;
 
+/// A written key, its bytes, and its value unless it is deleted.
+pub(super) type Written<'a> = (KeyHash, &'a [u8], Option<&'a Value>);
+
 /// How far the fetching of one key has come.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Fetch {
@@ -311,6 +314,12 @@ impl Keys {
         !self.writes.is_empty()
     }
 
+    /// The size of the keys and the written values.
+    #[inline]
+    pub fn size_bytes(&self) -> usize {
+        self.arena.len() + self.written_bytes
+    }
+
     pub fn discard_writes(&mut self) {
         (self.writes.drain(..)).for_each(|(at, _)| self.all[at].write = UNWRITTEN);
         self.written_bytes = 0;
@@ -320,9 +329,13 @@ impl Keys {
         (self.all.iter()).filter_map(|key| Some((key.hash, key.read.as_ref()?)))
     }
 
-    /// Each written key, its bytes, and its value unless it is deleted.
-    pub fn writes(&self) -> impl Iterator<Item = (KeyHash, &[u8], Option<&Value>)> + Clone {
-        self.writes.iter().map(|(at, value)| {
+    pub fn writes(&self) -> impl Iterator<Item = Written<'_>> + Clone {
+        self.writes_in(0..self.writes.len())
+    }
+
+    /// Some of the same.
+    pub fn writes_in(&self, places: Range<usize>) -> impl Iterator<Item = Written<'_>> + Clone {
+        self.writes[places].iter().map(|(at, value)| {
             let key = &self.all[*at];
             (key.hash, key.bytes(&self.arena), value.as_ref())
         })

@@ -1,14 +1,17 @@
 //! The client's side: the cache, and the coordinator of its transactions.
 //!
 //! The application works on a transaction in steps. It starts one with [`Coordinator::read`],
-//! [`Coordinator::commit`], [`Coordinator::verify`] or [`Coordinator::rerun`], and must leave the
+//! [`Coordinator::commit`], [`Coordinator::verify`], [`Coordinator::rerun`],
+//! [`Coordinator::pin`], [`Coordinator::scan`] or [`Coordinator::inquire`], and must leave the
 //! transaction alone until [`Coordinator::poll`] has a result. The host calls
 //! [`Coordinator::set_time`] before anything else, passes on what arrives, calls
 //! [`Coordinator::advance`] and [`Coordinator::start_fetches`], and carries out what the `drain*`
 //! methods give it.
 
 mod attempt;
+mod blame;
 mod cache;
+mod claims;
 mod clock;
 mod commit;
 mod config;
@@ -17,20 +20,25 @@ mod costs;
 mod decide;
 mod early;
 mod error;
+mod fairness;
 mod fetch;
 mod keys;
 mod listings;
 mod local;
+mod outcome;
 mod own_writes;
 mod prepare;
 mod read;
 mod restart;
+mod scan;
 mod sites;
+mod snapshot;
 mod staleness;
 mod stats;
 mod timers;
 mod timestamp;
 mod txn;
+mod upload;
 mod value;
 
 use std::ops::Range;
@@ -38,6 +46,7 @@ use std::sync::Arc;
 
 use cache::Cache;
 pub use cache::{ENTRY_OVERHEAD_BYTES, Past};
+pub use claims::Bookmark;
 use clock::CommitClock;
 pub use config::Config;
 use early::{Batches, Guesses};
@@ -46,19 +55,21 @@ use fetch::Fetcher;
 pub use fetch::MemoryRead;
 use listings::Listings;
 pub use local::{LocalMemory, NoLocalMemory, Region};
+pub use outcome::Receipt;
+use outcome::Unacknowledged;
 pub use own_writes::OwnWrites;
 use read::ReadQueue;
 pub use sites::Reach;
 use sites::{Links, Sites};
 pub use stats::Stats;
 pub use txn::{Commit, Handle, Mode};
-use txn::{Phase, Txns};
+use txn::{INDEX_BITS, Phase, Txns};
 pub use value::Value;
 use value::{Observed, Spares};
 
 use crate::coverage::{Branch, Coverage};
 use crate::layout::Layout;
-use crate::limits;
+use crate::limits::{self, allowance_ns};
 use crate::outbox::Outgoing;
 use crate::types::{Now, SiteId};
 use crate::wire::{ListBuffer, Malformed, Reply, decode};
@@ -82,6 +93,13 @@ pub struct Coordinator {
     spares: Spares,
     /// No timer is due before this.
     review_ns: u64,
+    /// The silence after which a request is taken for lost.
+    patience_ns: u64,
+    /// How far ahead pins have lately had to be dated.
+    pin_lead_ns: u64,
+    /// Whether some attempt may be waiting for a pong from its home.
+    awaits_homes: bool,
+    unacknowledged: Unacknowledged,
     attempts: u64,
     lists: [ListBuffer; 2],
     stats: Stats,
@@ -110,6 +128,10 @@ impl Coordinator {
             fresh_starts: 0,
             spares: Spares::default(),
             review_ns: u64::MAX,
+            patience_ns: config.retry_ns,
+            pin_lead_ns: 0,
+            awaits_homes: false,
+            unacknowledged: Unacknowledged::default(),
             attempts: 0,
             lists: Default::default(),
             stats: Stats::default(),
@@ -187,11 +209,34 @@ impl Coordinator {
     pub fn end(&mut self, Handle(index): Handle) {
         self.txns[index].detached = true;
         match self.txns[index].phase {
-            Phase::Idle => self.txns.close(index, &mut self.spares),
+            Phase::Idle => self.close(index),
             Phase::Deciding | Phase::Free => {}
             Phase::Preparing => self.abandon_attempt(index),
             _ => self.finish(index, None),
         }
+    }
+
+    /// Whether others may be waiting for the messages that ending a transaction would send.
+    #[inline]
+    pub fn must_announce_end(&self, Handle(index): Handle) -> bool {
+        let txn = &self.txns[index];
+        txn.phase != Phase::Idle || txn.has_claims()
+    }
+
+    #[inline]
+    fn close(&mut self, index: usize) {
+        if self.txns[index].has_claims() {
+            self.unpin(index);
+            self.unreserve(index);
+        }
+        self.txns.close(index, &mut self.spares);
+    }
+
+    /// A number for a request of one transaction, higher than any before.
+    #[inline]
+    fn next_number(&mut self, index: usize) -> u64 {
+        self.attempts += 1;
+        self.attempts << INDEX_BITS | index as u64
     }
 
     /// Takes a message from a site. After an error, the host should close that connection.
@@ -216,6 +261,10 @@ impl Coordinator {
                 if moved || links != Links::Same {
                     self.cache.lose_callbacks();
                     self.retry_all();
+                }
+                self.patience_ns = self.config.retry_ns + allowance_ns(self.sites.replication_ns());
+                if std::mem::take(&mut self.awaits_homes) {
+                    self.review_homes();
                 }
             }
             // It may come from a past that a restore has undone.
@@ -243,6 +292,17 @@ impl Coordinator {
                 }
             }
             Reply::Invalidate(hash) => self.cache.invalidate(hash),
+            Reply::PieceWritten {
+                shard,
+                attempt,
+                number,
+                answer,
+            } => self.handle_piece(shard, attempt, number, answer),
+            Reply::Blocked { token, home } => self.handle_blocked(token, home),
+            Reply::Reserved(validator, token) => self.handle_reserved(validator, token),
+            Reply::Pinned(shard, number, pinned) => self.handle_pinned(shard, number, pinned),
+            Reply::Lost(token) => self.handle_lost(token),
+            Reply::Page(token, page) => self.handle_page(token, page),
         }
         Ok(())
     }

@@ -5,11 +5,13 @@ use super::attempt::Attempt;
 use super::txn::{Mode, Phase};
 use super::{Awaited, Coordinator, Failure};
 use crate::coverage::Branch;
+use crate::limits::NEAR_NS;
 use crate::types::{KeyHash, ShardId, TxnId, ValidatorId};
 use crate::wire::{Answer, List, Read, ReadConflict, Request, Validate, Verdict};
 
-/// An attempt's number holds its transaction's index in this many low bits.
-const INDEX_BITS: u32 = 22;
+/// With so wide an error bound, a client's validation is likely to be deferred. Writes that it staged
+/// meanwhile would hold their keys' readers up.
+const WIDE_ERROR_NS: u64 = 5 * NEAR_NS;
 
 impl Coordinator {
     pub(super) fn start_attempt(&mut self, index: usize) {
@@ -17,18 +19,19 @@ impl Coordinator {
             return self.finish(index, Some(Failure::Conflict));
         }
         let now_ns = self.now.monotonic_ns;
-        self.attempts += 1;
         let id = TxnId {
             ts: self.choose_timestamp(index),
             client: self.config.identity,
-            attempt: self.attempts << INDEX_BITS | index as u64,
+            attempt: self.next_number(index),
         };
         self.enter(index, Phase::Preparing);
         let (txn, layout) = (&mut self.txns[index], &self.sites.layout);
+        let error_ns = self.clock.error_ns(self.now);
         let mut attempt = Attempt {
             id,
             sent_ns: now_ns,
-            bounded: self.clock.error_ns(self.now).is_some(),
+            bounded: error_ns.is_some(),
+            is_slow: txn.keys.has_writes() && txn.needs_pieces(self.config.whole_max_bytes),
             ..Attempt::default()
         };
         for key in (txn.keys.all.iter()).filter(|key| key.read.is_some() || key.is_written()) {
@@ -39,14 +42,16 @@ impl Coordinator {
             }
         }
         // An attempt that cannot finish would only hold keys at the sites that it does reach.
-        if let retry @ Some(_) = self.sites.unlinked(&attempt) {
+        if let retry @ Some(_) = self.sites.out_of_reach(now_ns, &attempt) {
+            if retry == attempt.home.map(Awaited::Shard) && !attempt.participants.is_empty() {
+                self.coverage.reach(Branch::HomeNotServing);
+            }
             *txn.attempt = Attempt {
                 retry,
                 ..Attempt::default()
             };
             return self.pause_attempts(index);
         }
-        attempt.staging = attempt.participants;
         *txn.attempt = attempt;
 
         let [reads, writes] = &mut self.lists;
@@ -61,6 +66,10 @@ impl Coordinator {
                 validator,
                 txn: id,
                 clock: self.clock.time(self.now),
+                priority: txn
+                    .reservation
+                    .as_ref()
+                    .map(|reservation| reservation.priority),
                 reads: reads.fill(all_reads.filter(|read| its(&read.hash))),
                 writes: writes.fill(txn.keys.written().filter(its)),
             });
@@ -70,26 +79,64 @@ impl Coordinator {
                 self.listings.ask(&mut self.sites, now_ns, validator);
             }
         }
-        for shard in attempt.participants.iter().map(ShardId) {
-            let request = Request::Stage {
-                shard,
-                txn: id,
-                home: attempt.home.unwrap_or(shard),
-                writes: List::EMPTY,
-            };
-            self.sites.send_writes(now_ns, shard, &request, &txn.keys);
+        match attempt.home {
+            Some(home) if attempt.is_slow => self.send_intents(index, home),
+            Some(home) if !attempt.participants.is_empty() => {
+                // Once the decide is out, the staged writes wait for the home, however long.
+                let attempt = &mut txn.attempt;
+                attempt.awaits_home = !self.sites.confirm_serving(now_ns, home);
+                attempt.stages_later = error_ns >= Some(WIDE_ERROR_NS);
+                self.awaits_homes |= attempt.awaits_home;
+                if !attempt.stages_later {
+                    self.send_stages(index);
+                }
+            }
+            _ => {}
         }
         self.continue_preparing(index);
     }
 
+    fn send_stages(&mut self, index: usize) {
+        let (txn, now_ns) = (&mut self.txns[index], self.now.monotonic_ns);
+        let attempt = &mut txn.attempt;
+        (attempt.staging, attempt.stages_later) = (attempt.participants, false);
+        for shard in attempt.participants.iter().map(ShardId) {
+            let request = Request::Stage {
+                shard,
+                txn: attempt.id,
+                home: attempt.home.unwrap_or(shard),
+                writes: List::EMPTY,
+            };
+            self.sites
+                .send_writes(now_ns, shard, &request, txn.keys.writes());
+        }
+    }
+
+    /// Goes on with the attempts whose homes have now been heard from.
+    #[cold]
+    pub(super) fn review_homes(&mut self) {
+        for index in self.txns.indexes() {
+            let txn = &mut self.txns[index];
+            let is_waiting = txn.phase == Phase::Preparing && txn.attempt.awaits_home;
+            let Some(home) = txn.attempt.home.filter(|_| is_waiting) else {
+                continue;
+            };
+            if self.sites.is_unserved(home) {
+                self.coverage.reach(Branch::HomeNotServing);
+                txn.attempt.retry = Some(Awaited::Shard(home));
+            } else if !self.sites.confirm_serving(self.now.monotonic_ns, home) {
+                self.awaits_homes = true;
+                continue;
+            }
+            txn.attempt.awaits_home = false;
+            self.continue_preparing(index);
+        }
+    }
+
     /// The transaction whose current attempt this is.
-    fn attempting(&mut self, attempt: u64) -> Option<(usize, Phase)> {
-        let index = (attempt % (1 << INDEX_BITS)) as usize;
-        let txn = self
-            .txns
-            .get_mut(index)
-            .filter(|txn| txn.attempt.id.attempt == attempt)?;
-        Some((index, txn.phase))
+    pub(super) fn attempting(&mut self, attempt: u64) -> Option<(usize, Phase)> {
+        let (index, txn) = self.txns.numbered(attempt)?;
+        (txn.attempt.id.attempt == attempt).then_some((index, txn.phase))
     }
 
     pub(super) fn handle_verdict(
@@ -117,10 +164,13 @@ impl Coordinator {
                 above,
                 late_ns,
             } => {
+                txn.attempt.has_lost = true;
                 if above >= txn.attempt.id.ts {
-                    txn.dating.stay_above(above);
-                    (txn.dating)
-                        .allow_for(late_ns.min(self.now.monotonic_ns - txn.attempt.sent_ns));
+                    let round_trip_ns = self.now.monotonic_ns - txn.attempt.sent_ns;
+                    let (at_once, random) = (txn.reservation.is_some(), self.random());
+                    let dating = &mut self.txns[index].dating;
+                    dating.stay_above(above, round_trip_ns, at_once, random);
+                    dating.allow_for(late_ns.min(round_trip_ns));
                 }
                 conflicts
                     .iter()
@@ -132,6 +182,9 @@ impl Coordinator {
                 self.clock.observe(self.now, sample, txn.attempt.sent_ns);
             }
             Verdict::Unavailable => txn.attempt.retry = Some(Awaited::Validator(validator)),
+            Verdict::Reserved => {
+                (txn.attempt.has_lost, txn.attempt.retry) = (true, Some(Awaited::Turn))
+            }
         }
         self.continue_preparing(index);
     }
@@ -162,6 +215,9 @@ impl Coordinator {
         if phase == Phase::Deciding && attempt.home == Some(shard) && attempt.decide_sent {
             return self.handle_decided(index, shard, answer);
         }
+        if phase == Phase::Inquiring && attempt.home == Some(shard) {
+            return self.handle_inquired(index, shard, answer);
+        }
         if phase != Phase::Preparing || !attempt.staging.remove(shard.0) {
             return;
         }
@@ -169,7 +225,9 @@ impl Coordinator {
             Answer::Done => {}
             Answer::Mistimed(time) => self.handle_mistimed(index, time),
             Answer::Full => attempt.failure = Some(Failure::Full(shard)),
-            Answer::Forgotten | Answer::Unavailable => attempt.retry = Some(Awaited::Shard(shard)),
+            Answer::Forgotten | Answer::Unavailable | Answer::Crowded => {
+                attempt.retry = Some(Awaited::Shard(shard))
+            }
         }
         self.txns[index].meter.answer(self.now.monotonic_ns);
         if answer != Answer::Done {
@@ -185,10 +243,14 @@ impl Coordinator {
         }
         if attempt.failure.is_some() || attempt.retry.is_some() {
             self.abandon_attempt(index);
-        } else if attempt.home.is_some() {
-            self.send_decide(index);
-        } else {
+        } else if attempt.home.is_none() {
             self.conclude(index);
+        } else if attempt.is_slow {
+            self.start_upload(index);
+        } else if attempt.stages_later {
+            self.send_stages(index);
+        } else if !attempt.awaits_home {
+            self.send_decide(index);
         }
     }
 }

@@ -5,7 +5,7 @@ use super::keys::Fetch;
 use super::local::{LocalMemory, LocalReads};
 use super::staleness::CopyJudge;
 use super::txn::{Mode, Phase, Txn};
-use super::{Awaited, Coordinator, Failure, Handle, Value};
+use super::{Coordinator, Failure, Handle, Value};
 use crate::limits;
 
 /// The most keys that one transaction fetches at once.
@@ -53,7 +53,13 @@ impl Coordinator {
         if !txn.may_start_step() {
             return Ok(());
         }
-        if txn.phase != Phase::Idle {
+        if txn.mode == Mode::Snapshot {
+            txn.keys.clear(&mut self.spares);
+            if txn.pin.is_none() {
+                self.lose_snapshot(index, None);
+                return Ok(());
+            }
+        } else if txn.phase != Phase::Idle {
             txn.keys.want_again();
         }
         (txn.early.batch, txn.early.unanswered, txn.early.holds) = (0, 0, false);
@@ -73,6 +79,9 @@ impl Coordinator {
             }
         }
         txn.progress.steps = txn.progress.steps.saturating_add(1);
+        if txn.has_claims() {
+            self.bypass_cache(index);
+        }
         self.txns.set_phase(index, Phase::Queued);
         self.read_queue.waiting.push(index);
         Ok(())
@@ -259,15 +268,6 @@ impl Coordinator {
         match txn.phase {
             Phase::Reading { committing: true } => self.start_attempt(index),
             _ => self.finish(index, None),
-        }
-    }
-
-    /// What a read is stuck on.
-    pub(super) fn awaited_by_read(&self, index: usize) -> Awaited {
-        let mut keys = self.txns[index].keys.all.iter();
-        match keys.find(|key| !matches!(key.fetch, Fetch::Idle)) {
-            Some(key) => Awaited::Shard(self.sites.layout.shard_of(key.hash)),
-            None => (self.awaited_validator(index)).map_or(Awaited::Timestamp, Awaited::Validator),
         }
     }
 }

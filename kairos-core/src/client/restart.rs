@@ -1,7 +1,7 @@
 //! Giving up what the client knows of a cluster that has been replaced, or may have been restored.
 
 use super::sites::Sites;
-use super::txn::{Early, Phase};
+use super::txn::{Early, Mode, Phase};
 use super::{Commit, Coordinator, Failure};
 use crate::coverage::Branch;
 use crate::layout::Layout;
@@ -11,15 +11,17 @@ impl Coordinator {
     /// Moves to a new incarnation of the cluster, with no links. Nothing read from the old one
     /// means anything there, so the cache goes and every open transaction fails.
     pub fn handle_restart(&mut self, layout: Layout) {
+        let incarnation = self.sites.layout.incarnation();
         self.sites = Sites::new(layout);
         self.cache.clear();
         self.listings.clear();
         self.fetcher.memory_reads.clear();
         self.own_writes.retire();
         (self.clock, self.own_writes, self.fresh_starts) = Default::default();
+        self.unacknowledged = Default::default();
         for index in self.txns.indexes() {
             let txn = &mut self.txns[index];
-            txn.early = Early::default();
+            (txn.early, txn.pin, txn.reservation) = Default::default();
             match (txn.phase, txn.attempt.home) {
                 (Phase::Free, _) => {}
                 // These have committed, or may have, and the application has yet to hear it.
@@ -29,7 +31,10 @@ impl Coordinator {
                     self.txns[index].commit = Commit { ts, strict };
                     self.finish(index, None);
                 }
-                (Phase::Deciding, Some(home)) => self.finish(index, Some(Failure::Unknown(home))),
+                (Phase::Deciding, Some(home)) => {
+                    txn.attempt.incarnation = incarnation;
+                    self.finish(index, Some(Failure::Unknown(home)));
+                }
                 _ => self.finish(index, Some(Failure::Restarted)),
             }
         }
@@ -60,7 +65,19 @@ impl Coordinator {
             let txn = &mut self.txns[index];
             txn.progress.is_doubtful = txn.keys.reads().next().is_some();
             (txn.dating.above, txn.early) = (Timestamp(0), Early::default());
+            match txn.pin.as_ref().map(|pin| pin.shards) {
+                Some(shards) if txn.phase == Phase::Pinning => {
+                    self.date_pin(index, shards, Timestamp(0))
+                }
+                _ => self.unpin(index),
+            }
+            let txn = &mut self.txns[index];
             match txn.phase {
+                Phase::Queued | Phase::Reading { .. } | Phase::Scanning
+                    if txn.mode == Mode::Snapshot =>
+                {
+                    self.lose_snapshot(index, None);
+                }
                 // Answers that are still on their way no longer match.
                 Phase::Reading { committing: false } => self.start_reading(index, false),
                 Phase::Reading { committing: true } => self.finish(index, Some(Failure::Conflict)),
@@ -73,7 +90,8 @@ impl Coordinator {
                     self.abandon_attempt(index);
                 }
                 Phase::Free | Phase::Idle | Phase::Queued => {}
-                Phase::Waiting | Phase::Pausing { .. } => {}
+                Phase::Waiting | Phase::Pausing { .. } | Phase::Reserving { .. } => {}
+                Phase::Pinning | Phase::Scanning | Phase::Inquiring => {}
             }
         }
     }

@@ -3,19 +3,22 @@
 use super::Awaited;
 use super::attempt::Attempt;
 use super::continuity::Continuity;
-use super::keys::Keys;
+use super::keys::Written;
 use crate::layout::Layout;
+use crate::limits::REPLICATION_MAX_NS;
 use crate::outbox::{Outbox, Peer};
 use crate::routes::Routes;
 use crate::rules::{Rule, enforced};
 use crate::store::Lookup;
-use crate::types::{MILLISECOND, ShardId, SiteId, ValidatorId};
+use crate::types::{Epoch, MILLISECOND, ShardId, SiteId, ValidatorId};
 use crate::wire::{List, Ping, Request, Route, View, Write};
 
 /// How often a site in use is asked for its watermarks and routes.
 pub(super) const PING_EVERY_NS: u64 = 20 * MILLISECOND;
 /// After this long a ping is taken for lost.
 const PING_LOST_NS: u64 = 10 * PING_EVERY_NS;
+/// How long a pong vouches for its site.
+const HEARD_LATELY_NS: u64 = 5 * PING_EVERY_NS;
 
 /// What a connection to a site can do.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -39,6 +42,9 @@ struct Site {
     ping_ns: u64,
     /// When the oldest unanswered ping was sent.
     silent_since_ns: Option<u64>,
+    /// When the last pong came, and how long after its ping.
+    heard_ns: u64,
+    round_trip_ns: u64,
 }
 
 /// What a pong has shown of the links.
@@ -58,6 +64,8 @@ pub(super) struct Sites {
     sites: Vec<Site>,
     continuity: Continuity,
     views: Vec<Option<View>>,
+    /// By shard, the epoch whose primary has said that it does not serve.
+    unserved: Vec<Option<Epoch>>,
     /// By shard, the primary and its view if its memory can be read. Every GET asks for this, so
     /// it is worked out whenever a link, a route or a view changes.
     readable: Vec<Option<(SiteId, View)>>,
@@ -75,6 +83,7 @@ impl Sites {
             sites: layout.sites().map(site).collect(),
             continuity: Continuity::new(layout.sites().len()),
             views: vec![None; layout.shards().len()],
+            unserved: vec![None; layout.shards().len()],
             readable: vec![None; layout.shards().len()],
             layout,
         }
@@ -115,30 +124,62 @@ impl Sites {
         was_in_use
     }
 
-    /// A role that `attempt` needs and to which there is no link.
-    pub fn unlinked(&self, attempt: &Attempt) -> Option<Awaited> {
+    /// A role that `attempt` needs, and that has no link or is known not to serve.
+    pub fn out_of_reach(&self, now_ns: u64, attempt: &Attempt) -> Option<Awaited> {
         let down = |site| self.reach(site) == Reach::Down;
-        let mut shards = attempt.participants.iter().map(ShardId).chain(attempt.home);
+        // Writes that are staged for a silent home would keep their keys from healthy readers.
+        let home = (attempt.home).filter(|&home| {
+            !attempt.participants.is_empty() && !self.answers(now_ns, self.primary(home))
+        });
+        let mut shards = (attempt.home.into_iter()).chain(attempt.participants.iter().map(ShardId));
         let mut validators = attempt.validating.iter().map(ValidatorId);
-        let shard = shards.find(|&shard| down(self.primary(shard)));
+        let shard = home
+            .or_else(|| shards.find(|&shard| down(self.primary(shard)) || self.is_unserved(shard)));
         shard.map(Awaited::Shard).or_else(|| {
             let validator = validators.find(|&validator| down(self.validator(validator)));
             validator.map(Awaited::Validator)
         })
     }
 
+    /// Whether a shard's primary has said that it does not lead, or hears from no majority.
+    #[inline]
+    pub fn is_unserved(&self, shard: ShardId) -> bool {
+        self.unserved[usize::from(shard.0)] == Some(self.routes.epoch(shard))
+    }
+
+    /// Whether a shard's primary has answered a ping lately. If not, one is on its way.
+    #[inline]
+    pub fn confirm_serving(&mut self, now_ns: u64, shard: ShardId) -> bool {
+        let id = self.primary(shard);
+        self.ping(now_ns, id);
+        let site = &self.sites[usize::from(id.0)];
+        now_ns < site.heard_ns + HEARD_LATELY_NS + site.round_trip_ns
+    }
+
+    /// Whether a site has a link, and no ping to it is overdue.
+    #[inline]
+    pub fn answers(&self, now_ns: u64, id: SiteId) -> bool {
+        let site = &self.sites[usize::from(id.0)];
+        site.reach != Reach::Down
+            && self.silent_ns(now_ns, id) < PING_LOST_NS + 2 * site.round_trip_ns
+    }
+
+    /// How long the slowest shard's entries have lately taken to commit.
+    pub fn replication_ns(&self) -> u64 {
+        let views = self.views.iter().flatten();
+        views.map(|view| view.replication_ns).max().unwrap_or(0)
+    }
+
     /// Why a validator gives no verdict. One whose site answers is waiting for its metadata shard.
     pub fn blame(&self, now_ns: u64, validator: ValidatorId) -> Awaited {
-        let site = self.validator(validator);
-        let answers =
-            self.reach(site) != Reach::Down && self.silent_ns(now_ns, site) < PING_LOST_NS;
-        if answers || self.layout.validates_at_primaries() {
+        if self.answers(now_ns, self.validator(validator)) || self.layout.validates_at_primaries() {
             Awaited::Shard(self.layout.metadata_shard(validator))
         } else {
             Awaited::Validator(validator)
         }
     }
 
+    #[inline]
     pub fn silent_ns(&self, now_ns: u64, site: SiteId) -> u64 {
         let since_ns = self.sites[usize::from(site.0)].silent_since_ns;
         since_ns.map_or(0, |since_ns| now_ns.saturating_sub(since_ns))
@@ -176,6 +217,12 @@ impl Sites {
     #[inline]
     pub fn send(&mut self, now_ns: u64, site: SiteId, request: &Request<'_>) -> bool {
         self.ping(now_ns, site);
+        self.push(site, request)
+    }
+
+    /// [`Sites::send`] without the ping that may be due.
+    #[inline]
+    pub fn push(&mut self, site: SiteId, request: &Request<'_>) -> bool {
         let up = self.reach(site) != Reach::Down;
         if up {
             self.outbox.push(Peer::Site(site), false, request);
@@ -184,19 +231,19 @@ impl Sites {
     }
 
     /// [`Sites::send`] for a request that ends in an empty list of writes, which it fills with
-    /// those of `keys` that belong to `shard`.
-    pub fn send_writes(
+    /// those of `writes` that belong to `shard`.
+    pub fn send_writes<'a>(
         &mut self,
         now_ns: u64,
         shard: ShardId,
         request: &Request<'_>,
-        keys: &Keys,
+        writes: impl Iterator<Item = Written<'a>> + Clone,
     ) -> bool {
         let site = self.primary(shard);
         self.ping(now_ns, site);
         let up = self.reach(site) != Reach::Down;
         if up {
-            let here = (keys.writes()).filter(|&(hash, ..)| self.layout.shard_of(hash) == shard);
+            let here = writes.filter(|&(hash, ..)| self.layout.shard_of(hash) == shard);
             let writes = here.map(|(_, key, value)| Write::new(key, value.map(|value| &**value)));
             self.outbox
                 .push_with_list(Peer::Site(site), request, writes);
@@ -242,6 +289,8 @@ impl Sites {
             return None;
         }
         (site.ping_ns, site.silent_since_ns) = (now_ns + PING_EVERY_NS, None);
+        site.heard_ns = now_ns;
+        site.round_trip_ns = now_ns.saturating_sub(ping.sent_ns).min(REPLICATION_MAX_NS);
         if site.stores && self.continuity.is_trusted(from) {
             self.continuity.witness(ping.serial);
         }
@@ -325,6 +374,14 @@ impl Sites {
                 && known.map(rank) <= Some(rank(view))
             {
                 *known = Some(view);
+            }
+        }
+        for shard in self.layout.shards() {
+            if self.primary(shard) == from {
+                let serves = views
+                    .iter()
+                    .any(|view| view.shard == shard && view.has_quorum);
+                self.unserved[usize::from(shard.0)] = (!serves).then(|| self.routes.epoch(shard));
             }
         }
         self.review_readable();

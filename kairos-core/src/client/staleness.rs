@@ -35,7 +35,7 @@ impl Coordinator {
         let (bound_ns, is_loose) = match self.txns[index].mode {
             Mode::Stale(bound_ns) => (bound_ns, false),
             Mode::LooselyStale(bound_ns) => (bound_ns, true),
-            Mode::Plain | Mode::Early | Mode::Guess(_) => return None,
+            Mode::Plain | Mode::Early | Mode::Guess(_) | Mode::Snapshot => return None,
         };
         if self.fresh_starts != self.own_writes.fresh_starts() {
             self.follow_fresh_start();

@@ -19,6 +19,10 @@ pub struct Stats {
     pub conflicts: u64,
     /// Attempts repeated without the application's knowledge.
     pub retries: u64,
+    /// Times that a transaction which kept losing reserved its keys.
+    pub reservations: u64,
+    /// Snapshots, counting those on which a transaction that kept losing ran again.
+    pub snapshots: u64,
     /// Keys in the cache now.
     pub cache_keys: usize,
     /// The size of the cache now.

@@ -2,18 +2,14 @@
 
 use super::costs::Meter;
 use super::sites::PING_EVERY_NS;
-use super::txn::{Phase, Txn};
-use super::{Awaited, Coordinator, Failure, Handle};
+use super::txn::{Mode, Phase, Txn};
+use super::{Coordinator, Failure};
 use crate::coverage::Branch;
-use crate::hash::scramble;
-use crate::types::{MICROSECOND, MILLISECOND, ShardId, ValidatorId};
+use crate::types::{MICROSECOND, MILLISECOND};
 
 /// The first and the longest pause after a site says that it cannot serve now.
 const PAUSE_MIN_NS: u64 = 500 * MICROSECOND;
 const PAUSE_MAX_NS: u64 = 32 * MILLISECOND;
-/// The span of the first and the longest random pause after a conflict.
-const BACKOFF_MIN_NS: u64 = 2 * MICROSECOND;
-const BACKOFF_MAX_NS: u64 = 20 * MILLISECOND;
 
 impl Txn {
     /// False if the step has failed already, or must share the result of a commit that is under
@@ -43,7 +39,7 @@ impl Coordinator {
         if matches!(before, Phase::Idle | Phase::Queued) {
             txn.meter.start_step(self.now.monotonic_ns);
         }
-        let patience_ns = self.config.retry_ns << txn.timer.tries.min(2);
+        let patience_ns = self.patience_ns << txn.timer.tries.min(2);
         self.wake_in(index, patience_ns);
         self.review_ns = self.review_ns.min(self.now.monotonic_ns + PING_EVERY_NS);
     }
@@ -76,36 +72,17 @@ impl Coordinator {
         }
     }
 
-    /// Empties a transaction that met a conflict, and starts a step that is a random pause.
-    pub fn rerun(&mut self, Handle(index): Handle) {
-        let txn = &mut self.txns[index];
-        if txn.phase.is_committing() {
-            return;
-        }
-        txn.clear(&mut self.spares);
-        let runs = txn.runs;
-        txn.runs = runs.saturating_add(1);
-        self.txns.set_phase(index, Phase::Idle);
-        // One conflict is most often a stale cache, which waiting does not help.
-        if runs > 0 {
-            self.attempts += 1;
-            let span_ns = (BACKOFF_MIN_NS << (2 * runs.min(10))).min(BACKOFF_MAX_NS);
-            self.start_timer(index);
-            self.enter(index, Phase::Pausing { committing: false });
-            self.wake_in(
-                index,
-                scramble(self.config.identity ^ self.attempts) % span_ns,
-            );
-        }
-    }
-
     #[inline]
     pub(super) fn finish(&mut self, index: usize, failure: Option<Failure>) {
         let before = self.txns.set_phase(index, Phase::Idle);
         let txn = &mut self.txns[index];
         match before {
             Phase::Idle | Phase::Queued => {}
-            Phase::Pausing { committing: false } => txn.meter = Meter::default(),
+            Phase::Pausing { committing: false }
+            | Phase::Reserving { committing: false }
+            | Phase::Pinning
+            | Phase::Scanning
+            | Phase::Inquiring => txn.meter = Meter::default(),
             Phase::Reading { committing: false } => txn.meter.end_step(self.now.monotonic_ns),
             _ => self.cache.costs.add_run(txn.meter),
         }
@@ -115,7 +92,7 @@ impl Coordinator {
             self.stats.conflicts += u64::from(failure == Failure::Conflict);
         }
         if txn.detached {
-            self.txns.close(index, &mut self.spares);
+            self.close(index);
         } else if before != Phase::Idle {
             self.txns.note_finished(index);
         }
@@ -134,6 +111,7 @@ impl Coordinator {
         self.review_ns = u64::MAX;
         let mut stalled = false;
         for index in self.txns.indexes() {
+            self.renew_claims(index);
             let txn = &self.txns[index];
             if matches!(txn.phase, Phase::Free | Phase::Idle | Phase::Queued) {
                 continue;
@@ -155,6 +133,25 @@ impl Coordinator {
         if stalled {
             self.sites.ping_all(now_ns);
         }
+        self.acknowledge_if_due();
+    }
+
+    /// Renews what servers keep for a transaction, as far as that is due.
+    fn renew_claims(&mut self, index: usize) {
+        let (txn, now_ns) = (&self.txns[index], self.now.monotonic_ns);
+        let pin_ns = txn.pin.as_ref().map_or(u64::MAX, |pin| pin.renew_ns);
+        let reservation_ns = txn.reservation.as_ref().map_or(u64::MAX, |r| r.renew_ns);
+        if matches!(txn.phase, Phase::Preparing | Phase::Deciding) {
+            self.renew_intent(index);
+        }
+        match now_ns >= pin_ns {
+            true => self.renew_pin(index),
+            false => self.review_ns = self.review_ns.min(pin_ns),
+        }
+        match now_ns >= reservation_ns {
+            true => self.renew_reservation(index),
+            false => self.review_ns = self.review_ns.min(reservation_ns),
+        }
     }
 
     fn wake(&mut self, index: usize) {
@@ -168,10 +165,15 @@ impl Coordinator {
                 }
                 self.start_reading(index, committing);
             }
+            Phase::Preparing if txn.attempt.is_uploading => self.resend_pieces(index),
             Phase::Preparing => self.abandon_attempt(index),
+            Phase::Reserving { committing } => self.await_turn(index, committing),
+            Phase::Pinning => self.retry_pinning(index),
+            Phase::Scanning => self.request_page(index),
+            Phase::Inquiring => self.send_inquiry(index),
             Phase::Deciding => self.send_decide(index),
             Phase::Waiting => self.wait_out_error(index),
-            Phase::Pausing { committing: true } => self.start_attempt(index),
+            Phase::Pausing { committing: true } => self.attempt_again(index),
             Phase::Pausing { committing: false } => self.finish(index, None),
             Phase::Free | Phase::Idle | Phase::Queued => {}
         }
@@ -179,35 +181,15 @@ impl Coordinator {
 
     fn give_up(&mut self, index: usize) {
         let txn = &self.txns[index];
-        let failure = match (txn.phase, txn.attempt.home) {
-            (Phase::Deciding, Some(home)) if txn.attempt.decide_sent => Failure::Unknown(home),
-            (Phase::Preparing | Phase::Deciding, _) => return self.abandon_attempt(index),
-            _ => Failure::Unavailable(self.awaited(index)),
-        };
-        self.finish(index, Some(failure));
-    }
-
-    pub(super) fn awaited(&self, index: usize) -> Awaited {
-        let txn = &self.txns[index];
-        let reading = matches!(txn.phase, Phase::Reading { .. });
-        let read = reading.then(|| self.awaited_by_read(index));
-        let attempt = &txn.attempt;
-        let shard = attempt
-            .staging
-            .iter()
-            .next()
-            .map(ShardId)
-            .map(Awaited::Shard);
-        let validator = attempt
-            .validating
-            .iter()
-            .next()
-            .map(ValidatorId)
-            .map(Awaited::Validator);
-        let home = attempt.home.map(Awaited::Shard);
-        match read.or(shard).or(validator).or(attempt.retry).or(home) {
-            Some(Awaited::Validator(id)) => self.sites.blame(self.now.monotonic_ns, id),
-            other => other.unwrap_or(Awaited::Timestamp),
+        match (txn.phase, txn.attempt.home) {
+            (Phase::Deciding, Some(home)) if txn.attempt.decide_sent => {
+                self.finish_unknown(index, home)
+            }
+            (Phase::Preparing | Phase::Deciding, _) => self.abandon_attempt(index),
+            // These only ready another run, which can do without.
+            (Phase::Reserving { committing: false }, _) => self.finish(index, None),
+            (Phase::Pinning, _) if txn.mode != Mode::Snapshot => self.lose_snapshot(index, None),
+            _ => self.finish(index, Some(Failure::Unavailable(self.awaited(index)))),
         }
     }
 
@@ -216,8 +198,6 @@ impl Coordinator {
         if self.clock.needs_reading() || !self.read_queue.is_empty() || !self.fetcher.is_idle() {
             return Some(0);
         }
-        self.txns
-            .any_running()
-            .then(|| self.review_ns.saturating_sub(self.now.monotonic_ns))
+        (self.review_ns != u64::MAX).then(|| self.review_ns.saturating_sub(self.now.monotonic_ns))
     }
 }

@@ -16,7 +16,10 @@ impl Coordinator {
     /// The earliest timestamp that follows both the true time and the client's own writes.
     pub(super) fn present(&self) -> Timestamp {
         let error_ns = (self.clock.error_ns(self.now)).filter(|_| enforced(Rule::CommitWait));
-        (self.clock.time(self.now) + error_ns.unwrap_or(0)).max(self.own_writes.dated_after() + 1)
+        let time = self.clock.time(self.now);
+        let time =
+            error_ns.map_or_else(|| time - self.clock.ahead_ns(), |error_ns| time + error_ns);
+        time.max(self.own_writes.dated_after() + 1)
     }
 
     pub(super) fn choose_timestamp(&self, index: usize) -> Timestamp {

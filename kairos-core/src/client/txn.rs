@@ -3,12 +3,17 @@
 use std::ops::{Index, IndexMut};
 
 use super::Failure;
-use super::attempt::{Attempt, Dating};
+use super::attempt::{Attempt, Dating, Piece};
+use super::claims::{Losses, Pin, Reservation};
 use super::costs::Meter;
 use super::keys::Keys;
 use super::value::Spares;
 use crate::store::Lookup;
 use crate::types::Timestamp;
+
+/// The number of an attempt, or of another request, holds its transaction's index in this many low
+/// bits.
+pub(super) const INDEX_BITS: u32 = 22;
 
 /// Names an open transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +42,9 @@ pub enum Mode {
     Stale(u64),
     /// The same, but the instant need only follow the client's writes to the keys that it reads.
     LooselyStale(u64),
+    /// At the timestamp that its first step pins. It may read any number of keys, since each step
+    /// forgets those of the last, and must write none.
+    Snapshot,
 }
 
 /// A successful commit.
@@ -70,6 +78,16 @@ pub(super) enum Phase {
     Pausing {
         committing: bool,
     },
+    /// Waiting for its reservation's turn, before one of the same.
+    Reserving {
+        committing: bool,
+    },
+    /// Asking the shards to keep their past.
+    Pinning,
+    /// Fetching a page of keys.
+    Scanning,
+    /// Asking a home about an attempt that may be another's.
+    Inquiring,
 }
 
 impl Phase {
@@ -77,17 +95,21 @@ impl Phase {
     pub fn is_committing(self) -> bool {
         match self {
             Self::Free | Self::Idle | Self::Queued => false,
-            Self::Reading { committing } | Self::Pausing { committing } => committing,
+            Self::Pinning | Self::Scanning | Self::Inquiring => false,
+            Self::Reading { committing }
+            | Self::Pausing { committing }
+            | Self::Reserving { committing } => committing,
             Self::Preparing | Self::Deciding | Self::Waiting => true,
         }
     }
 
     /// Whether the transaction waits for the cluster, as opposed to the application or the clock.
     pub fn is_remote(self) -> bool {
-        matches!(
-            self,
-            Self::Reading { .. } | Self::Preparing | Self::Deciding
-        ) || self == Self::Pausing { committing: true }
+        match self {
+            Self::Free | Self::Idle | Self::Queued | Self::Waiting => false,
+            Self::Pausing { committing } => committing,
+            _ => true,
+        }
     }
 }
 
@@ -143,8 +165,12 @@ pub(super) struct Txn {
     pub attempt: Box<Attempt>,
     pub dating: Dating,
     pub meter: Meter,
-    /// How many times the application has run it again.
-    pub runs: u32,
+    /// The writes of a slow attempt.
+    pub pieces: Vec<Piece>,
+    /// These outlast a run.
+    pub losses: Losses,
+    pub reservation: Option<Box<Reservation>>,
+    pub pin: Option<Box<Pin>>,
     pub failure: Option<Failure>,
     pub commit: Commit,
     /// The application has lost interest, so it is freed once the home has answered.
@@ -156,10 +182,16 @@ impl Txn {
     #[inline]
     pub fn clear(&mut self, spares: &mut Spares) {
         self.keys.clear(spares);
-        // The timer, the attempt and the lookups are set before they are next read.
+        // The timer, the attempt, the pieces and the lookups are set before they are next read.
         (self.progress, self.early) = Default::default();
         (self.dating, self.meter) = Default::default();
         (self.failure, self.commit) = Default::default();
+    }
+
+    /// Whether servers keep anything for it between its steps.
+    #[inline]
+    pub fn has_claims(&self) -> bool {
+        self.pin.is_some() | self.reservation.is_some()
     }
 
     /// Whether its last step was a commit that took effect, or may have.
@@ -173,8 +205,6 @@ impl Txn {
 pub(super) struct Txns {
     slots: Vec<Txn>,
     free: Vec<usize>,
-    /// How many are in a step.
-    running: usize,
     finished: Vec<Handle>,
 }
 
@@ -183,7 +213,7 @@ impl Txns {
     pub fn open(&mut self, mode: Mode) -> Handle {
         let index = self.free.pop().unwrap_or_else(|| self.add_slot());
         let txn = &mut self.slots[index];
-        (txn.phase, txn.mode, txn.runs, txn.detached) = (Phase::Idle, mode, 0, false);
+        (txn.phase, txn.mode, txn.losses.count, txn.detached) = (Phase::Idle, mode, 0, false);
         Handle(index)
     }
 
@@ -205,10 +235,7 @@ impl Txns {
     /// Moves an open transaction to another phase, and returns the one that it was in.
     #[inline]
     pub fn set_phase(&mut self, index: usize, phase: Phase) -> Phase {
-        let before = std::mem::replace(&mut self.slots[index].phase, phase);
-        self.running += usize::from(before == Phase::Idle);
-        self.running -= usize::from(phase == Phase::Idle);
-        before
+        std::mem::replace(&mut self.slots[index].phase, phase)
     }
 
     #[inline]
@@ -219,6 +246,13 @@ impl Txns {
     #[inline]
     pub fn drain_finished(&mut self) -> impl Iterator<Item = Handle> {
         self.finished.drain(..)
+    }
+
+    /// The transaction for which a number was made.
+    #[inline]
+    pub fn numbered(&mut self, number: u64) -> Option<(usize, &mut Txn)> {
+        let index = (number % (1 << INDEX_BITS)) as usize;
+        Some((index, self.slots.get_mut(index)?))
     }
 
     #[inline]
@@ -234,10 +268,6 @@ impl Txns {
     #[inline]
     pub fn open_count(&self) -> usize {
         self.slots.len() - self.free.len()
-    }
-
-    pub fn any_running(&self) -> bool {
-        self.running > 0
     }
 }
 

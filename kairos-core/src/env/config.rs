@@ -30,6 +30,13 @@ pub struct Config {
     pub validator_keys: usize,
     /// How many cached copies each primary tracks for clients that want callbacks.
     pub sharers: usize,
+    /// How much each replica keeps of replaced values, for snapshots. `None` means a quarter of
+    /// the size of its region.
+    pub history_bytes: Option<usize>,
+    /// Past this many decisions, a home refuses attempts that have participants.
+    pub decisions_max: usize,
+    /// How many commits a home keeps for clients that may not have heard of them.
+    pub unclaimed_max: u32,
     /// How much log each replica keeps for others that lag.
     pub log_keep_bytes: usize,
     /// The size of a snapshot's parts.
@@ -54,6 +61,9 @@ impl Config {
             failure_timeout_ns: 400 * MILLISECOND,
             validator_keys: 200_000,
             sharers: 1 << 20,
+            history_bytes: None,
+            decisions_max: 4 << 20,
+            unclaimed_max: 100_000,
             log_keep_bytes: 32 << 20,
             chunk_bytes: 256 << 10,
             durable: false,

@@ -5,6 +5,7 @@ mod budget;
 mod config;
 mod detector;
 mod histogram;
+mod news;
 mod output;
 mod relay;
 mod stats;
@@ -13,15 +14,17 @@ pub(crate) use budget::TickBudget;
 pub use config::{Config, Failover};
 use detector::FailureDetector;
 pub use histogram::Histogram;
+use news::ShardNews;
 pub use output::{ClaimAnswer, EpochClaim, Notice};
 pub(crate) use output::{Output, TimedReply};
 pub use stats::Stats;
 
 use crate::coverage::Coverage;
 use crate::layout::Layout;
+use crate::limits::NEAR_NS;
 use crate::outbox::Peer;
 use crate::routes::Routes;
-use crate::types::{ClientId, ShardId, SiteId, Timestamp, TxnId};
+use crate::types::{ClientId, ShardId, SiteId, Timestamp};
 use crate::wire::{
     Answer, EarlyValidate, List, ListBuffer, PeerMessage, ReplicaMessage, Reply, Route, Validate,
     Verdict,
@@ -38,8 +41,12 @@ pub(crate) struct Env {
     /// The time for timers. It skips this site's own pauses, which say nothing about the others.
     pub now_ns: u64,
     pub routes: Routes,
-    /// The best known watermark of every shard.
-    pub watermarks: Vec<Timestamp>,
+    /// By shard.
+    pub news: Vec<ShardNews>,
+    /// How far ahead of the time a client's timestamp can be, if its clock is as good as ours.
+    pub near_ns: u64,
+    /// No validation that has been deferred is due before this.
+    pub deferred_until: Timestamp,
     pub detector: FailureDetector,
     /// Whether the next heartbeat carries news, and should not wait for its tick.
     pub heartbeat_due: bool,
@@ -61,7 +68,9 @@ impl Env {
             time: config.time,
             now_ns: START_NS,
             routes: Routes::new(&layout),
-            watermarks: vec![Timestamp(0); layout.shards().len()],
+            news: vec![ShardNews::default(); layout.shards().len()],
+            near_ns: NEAR_NS,
+            deferred_until: Timestamp(u64::MAX),
             detector: FailureDetector::new(config.site, sites, timeout_ns, grace_until_ns(&config)),
             heartbeat_due: true,
             output: Output::default(),
@@ -76,6 +85,12 @@ impl Env {
     /// The time between two ticks.
     pub fn heartbeat_ns(&self) -> u64 {
         self.config.failure_timeout_ns / 5
+    }
+
+    /// How long the entries of `shard` have lately taken to commit.
+    #[inline]
+    pub fn replication_ns(&self, shard: ShardId) -> u64 {
+        self.news[usize::from(shard.0)].replication_ns
     }
 
     pub fn is_alive(&self, site: SiteId) -> bool {
@@ -119,13 +134,42 @@ impl Env {
         self.output.outbox.push(Peer::Client(client), false, reply);
     }
 
-    pub fn reply_written(&mut self, client: ClientId, shard: ShardId, txn: TxnId, answer: Answer) {
+    fn count(&mut self, answer: Answer) {
         match answer {
             Answer::Mistimed(_) => self.stats.refused_mistimed += 1,
             Answer::Full => self.stats.refused_full += 1,
             _ => {}
         }
-        let attempt = txn.attempt;
+    }
+
+    pub fn reply_piece(
+        &mut self,
+        client: ClientId,
+        shard: ShardId,
+        attempt: u64,
+        number: u8,
+        answer: Answer,
+    ) {
+        self.count(answer);
+        self.reply(
+            client,
+            &Reply::PieceWritten {
+                shard,
+                attempt,
+                number,
+                answer,
+            },
+        );
+    }
+
+    pub fn reply_written(
+        &mut self,
+        client: ClientId,
+        shard: ShardId,
+        attempt: u64,
+        answer: Answer,
+    ) {
+        self.count(answer);
         let reply = Reply::Written {
             shard,
             attempt,
@@ -141,6 +185,7 @@ impl Env {
                 self.stats.refused_writes += 1;
             }
             Verdict::Refused { .. } => self.stats.refused_reads += 1,
+            Verdict::Reserved => self.stats.refused_writes += 1,
             Verdict::Early(_) | Verdict::Unavailable => {}
         }
         let reply = Reply::Validated {

@@ -13,7 +13,7 @@ pub struct Stats {
     pub validations: u64,
     /// Validations refused because of a read.
     pub refused_reads: u64,
-    /// Validations refused only because of a write's timestamp.
+    /// Validations refused only because of a write's timestamp, or another's reservation.
     pub refused_writes: u64,
     /// Requests refused because their timestamp did not fit the cluster's time.
     pub refused_mistimed: u64,

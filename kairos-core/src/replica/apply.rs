@@ -30,7 +30,7 @@ impl State {
             self.applied += 1;
             let entry = self.log.entry(self.applied);
             if let Some(service) = &mut service {
-                service.sharers.call_back(env, &self.shard, entry);
+                service.reads.sharers.call_back(env, &self.shard, entry);
             }
             let applied = self.shard.apply(entry)?;
             let before = std::mem::replace(&mut watermark, self.shard.txn_table.watermark());

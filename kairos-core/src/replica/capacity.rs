@@ -51,9 +51,9 @@ impl State {
     pub(super) fn would_fit(&self, capacity: Capacity) -> bool {
         let store = &self.shard.store;
         let growth_bytes = |index| match self.log.entry(index) {
-            Entry::Stage { writes, .. } | Entry::Decide { writes, .. } => {
-                self.shard.growth_bytes(writes)
-            }
+            Entry::Stage { writes, .. }
+            | Entry::Decide { writes, .. }
+            | Entry::Piece { writes, .. } => self.shard.growth_bytes(writes),
             _ => 0,
         };
         capacity >= store.capacity() || {

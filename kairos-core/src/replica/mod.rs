@@ -10,7 +10,8 @@
 //! | `state`, `log`, `group`, `apply` | What every role works on |
 //! | `election`, `candidacy`, `watch` | Choosing a primary |
 //! | `recovery`, `responses` | Learning the epoch after a loss of memory |
-//! | `primary`, `follower`, `service`, `sharers`, `capacity` | Leading |
+//! | `primary`, `follower`, `replication_time`, `capacity` | Leading |
+//! | `service`, `reads`, `sharers`, `upkeep` | Serving clients and other shards |
 //! | `backup`, `following`, `snapshot` | Following |
 //! | `journal`, `disk`, `replay` | Keeping it all on disk |
 
@@ -26,8 +27,10 @@ mod group;
 mod journal;
 mod log;
 mod primary;
+mod reads;
 mod recovery;
 mod replay;
+mod replication_time;
 mod responses;
 mod role;
 mod service;
@@ -35,11 +38,13 @@ mod sharers;
 mod snapshot;
 mod state;
 pub(crate) mod status;
+mod upkeep;
 mod watch;
 
 use capacity::PurgeLimits;
 use following::Following;
 use journal::Journal;
+pub(crate) use reads::{Reader, Wanted, scan};
 pub(crate) use replay::Replay;
 use responses::Responses;
 use role::{Role, Standing};
@@ -197,13 +202,17 @@ impl Replica {
                 env.learn(Route::Shard(state.id, state.promised));
                 env.notify(Notice::Leading(state.id, state.promised));
             }
-            primary.service.release_gets(state, env, progressed);
+            let Service { reads, closer, .. } = &mut primary.service;
+            reads.release(state, env, closer, progressed);
             primary.replicate(state, env)
         });
         state.write_journal(env);
         if progressed {
             state.log.trim(state.applied, min_match_index);
             state.assert_indices();
+        }
+        if state.shard.history.has_orphans() {
+            state.shard.history.sweep();
         }
         self.purge_limits.announce_own(state, env);
     }
@@ -222,6 +231,7 @@ impl Replica {
     pub fn idle_ns(&self, env: &Env) -> Option<u64> {
         match &self.role {
             _ if self.state.journal.as_ref().is_some_and(|j| j.has_work()) => Some(0),
+            _ if self.state.shard.history.has_orphans() => Some(0),
             Role::Primary(primary) if self.leads().is_some() => {
                 primary.service.idle_ns(&self.state, env)
             }

@@ -5,6 +5,7 @@
 //! epoch is later. So a new primary logs [`Entry::Begin`], and serves once that is applied.
 
 use super::follower::Follower;
+use super::replication_time::ReplicationTime;
 use super::service::Service;
 use super::state::State;
 use crate::env::Env;
@@ -19,6 +20,7 @@ pub(super) struct Primary {
     /// By member. The primary's own is unused.
     pub followers: Vec<Follower>,
     pub service: Service,
+    replication_time: ReplicationTime,
 }
 
 impl Primary {
@@ -31,11 +33,12 @@ impl Primary {
             begin: state.propose(Entry::Begin),
             followers,
             service: Service::new(),
+            replication_time: ReplicationTime::default(),
         }
     }
 
     /// Logs what is due, and raises the commit index.
-    pub fn advance_commit(&mut self, state: &mut State, env: &Env) {
+    pub fn advance_commit(&mut self, state: &mut State, env: &mut Env) {
         if state.applied >= self.begin {
             self.service.close_if_due(state, env);
         }
@@ -52,6 +55,14 @@ impl Primary {
         };
         if held[quorum - 1] >= self.begin {
             state.commit = state.commit.max(held[quorum - 1]);
+        }
+        let last = state.log.last().index;
+        if let Some(replication_ns) = self
+            .replication_time
+            .observe(state.commit, last, env.now_ns)
+        {
+            env.news[usize::from(state.id.0)].replication_ns = replication_ns;
+            self.service.closer.allow_for(replication_ns);
         }
     }
 

@@ -7,11 +7,10 @@ use super::snapshot::{Loaded, Loader};
 use super::state::Extension;
 use crate::env::Env;
 use crate::journal::JournalItem;
-use crate::limits::{CEILING_LEAD_NS, LEAD_MAX_NS};
+use crate::limits::{CEILING_LEAD_MAX_NS, LEAD_MAX_NS};
 use crate::types::{Position, Timestamp};
 use crate::wire::{Entry, List, Malformed};
 
-#[derive(Default)]
 pub(crate) struct Replay {
     loader: Loader,
     /// Whether the first section has been read.
@@ -29,10 +28,21 @@ pub(crate) struct Replay {
 /// A time that the cluster had reached when a validator asked for `ceiling`. From any earlier one,
 /// no write could be dated above the next validator's floor.
 fn time_of_ceiling(ceiling: Timestamp) -> Timestamp {
-    ceiling - (LEAD_MAX_NS + CEILING_LEAD_NS)
+    ceiling - (LEAD_MAX_NS + CEILING_LEAD_MAX_NS)
 }
 
 impl Replay {
+    pub fn new() -> Self {
+        Self {
+            loader: Loader::unlimited(),
+            begun: false,
+            complete: false,
+            later: false,
+            discontinuous: false,
+            time: Timestamp(0),
+        }
+    }
+
     pub fn is_complete(&self) -> bool {
         self.complete
     }

@@ -39,8 +39,9 @@ impl Sharers {
             return;
         }
         let writes = match entry {
-            Entry::Decide { writes, .. } => writes,
-            Entry::Resolve {
+            Entry::Decide { writes, .. } if !writes.is_empty() => writes,
+            Entry::Decide { txn, .. }
+            | Entry::Resolve {
                 txn,
                 committed: true,
             } => match shard.txn_table.find_staged(txn) {

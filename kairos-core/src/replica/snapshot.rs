@@ -8,11 +8,10 @@
 use super::log::Log;
 use crate::env::Config;
 use crate::shard::Shard;
-use crate::store::Cursor;
 use crate::types::{Position, Timestamp};
-use crate::wire::{Bytes, ListBuffer, Malformed, Part};
+use crate::wire::{Bytes, Cursor, ListBuffer, Malformed, Part};
 
-/// Far above any real transaction table. It bounds what a peer can make this replica buffer.
+/// It bounds what a peer can make this replica buffer. Primaries admit less than half of this.
 const TXN_TABLE_MAX_BYTES: usize = 1 << 30;
 
 #[derive(Clone, Copy)]
@@ -71,8 +70,8 @@ impl Snapshot {
                 self.txn_table = Vec::new();
                 Stage::Base
             }
-            Stage::Base => Stage::Records(scan(shard.store.first_cursor()).next),
-            Stage::Records(Some(cursor)) => Stage::Records(scan(cursor).next),
+            Stage::Base => Stage::Records(scan(shard.store.first_cursor())),
+            Stage::Records(Some(cursor)) => Stage::Records(scan(cursor)),
             Stage::Records(None) => Stage::End(log.last().index),
             Stage::End(_) => return false,
         };
@@ -97,20 +96,39 @@ pub(super) enum Loaded {
 }
 
 /// Rebuilds a shard from the parts of a snapshot.
-#[derive(Default)]
 pub(super) struct Loader {
+    txn_table_max_bytes: usize,
     txn_table: Vec<u8>,
     has_base: bool,
 }
 
+/// For a snapshot that a peer sends.
+impl Default for Loader {
+    fn default() -> Self {
+        Self {
+            txn_table_max_bytes: TXN_TABLE_MAX_BYTES,
+            ..Self::unlimited()
+        }
+    }
+}
+
 impl Loader {
+    /// For the replica's own checkpoint, which must open whatever its size.
+    pub fn unlimited() -> Self {
+        Self {
+            txn_table_max_bytes: usize::MAX,
+            txn_table: Vec::new(),
+            has_base: false,
+        }
+    }
+
     pub fn has_base(&self) -> bool {
         self.has_base
     }
 
     pub fn load(&mut self, shard: &mut Shard, part: Part<'_>) -> Result<Loaded, Malformed> {
         match (part, self.has_base) {
-            (Part::TxnTable(bytes), false) if self.txn_table.len() < TXN_TABLE_MAX_BYTES => {
+            (Part::TxnTable(bytes), false) if self.txn_table.len() < self.txn_table_max_bytes => {
                 self.txn_table.extend_from_slice(bytes.0);
                 Ok(Loaded::More)
             }
@@ -120,9 +138,7 @@ impl Loader {
                 Ok(Loaded::Base(base))
             }
             (Part::Records(records), true) => {
-                let written = records.iter().try_for_each(|record| {
-                    (shard.store).write(record.write, record.version, Some(record.write_gap_ns))
-                });
+                let written = shard.restore_records(records);
                 Ok(written.map_or(Loaded::OverCapacity, |()| Loaded::More))
             }
             (Part::End(until), true) => Ok(Loaded::End(until)),

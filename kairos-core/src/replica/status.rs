@@ -49,6 +49,18 @@ pub struct ShardStatus {
     /// The checkpoints that it has completed on disk since its node started.
     #[serde(default)]
     pub checkpoints: u64,
+    /// The snapshots that it keeps a history for.
+    #[serde(default)]
+    pub snapshots: usize,
+    /// The size of that history.
+    #[serde(default)]
+    pub history_bytes: usize,
+    /// The decisions that it keeps as a home, apart from unclaimed commits.
+    #[serde(default)]
+    pub decisions: usize,
+    /// The older commits that it keeps because their clients may not have heard of them.
+    #[serde(default)]
+    pub unclaimed_commits: usize,
 }
 
 impl ShardStatus {
@@ -139,6 +151,10 @@ impl Replica {
             used_bytes: state.shard.claimed_bytes(),
             capacity_bytes: state.capacity.puts_bytes,
             checkpoints: self.log_view().checkpoints(),
+            snapshots: state.shard.history.pins(),
+            history_bytes: state.shard.history.used_bytes(),
+            decisions: state.shard.txn_table.decisions(),
+            unclaimed_commits: state.shard.txn_table.unclaimed().len(),
         }
     }
 }

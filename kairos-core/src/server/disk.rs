@@ -140,7 +140,7 @@ impl Server {
         // By replica: the place of its base, and how far it has come.
         let start = |replica: &Replica| {
             let base = chain.bases.iter().find(|base| base.0 == replica.state.id);
-            base.map(|&(_, file)| (file, Replay::default()))
+            base.map(|&(_, file)| (file, Replay::new()))
         };
         let mut replays: Vec<_> = self.replicas.iter().map(start).collect();
 

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use super::Server;
 use crate::limits;
+use crate::replica::{Reader, Wanted};
 use crate::store::Store;
 use crate::types::{ClientId, KeyHash, Timestamp};
 use crate::wire::{Bytes, Get, Malformed, Reply};
@@ -14,12 +15,10 @@ const GETS_MAX: usize = 128;
 const RECORDS_AHEAD: usize = 4;
 
 struct Waiting {
-    client: ClientId,
+    reader: Reader,
     token: u64,
-    hash: KeyHash,
     key: Range<usize>,
     at_least: Timestamp,
-    shares: bool,
 }
 
 #[derive(Default)]
@@ -45,7 +44,7 @@ impl Server {
         &mut self,
         client: ClientId,
         get: Get<'_>,
-        shares: bool,
+        wanted: Wanted,
     ) -> Result<(), Malformed> {
         limits::check(get.key.0, None).map_err(|_| Malformed("a key is empty or too long"))?;
         let hash = self.env.layout.hash(get.key.0);
@@ -55,12 +54,14 @@ impl Server {
         let start = self.gets.keys.len();
         self.gets.keys.extend_from_slice(get.key.0);
         self.gets.waiting.push(Waiting {
-            client,
+            reader: Reader {
+                client,
+                hash,
+                wanted,
+            },
             token: get.token,
-            hash,
             key: start..self.gets.keys.len(),
             at_least: get.at_least,
-            shares,
         });
         if self.gets.waiting.len() == GETS_MAX {
             self.answer_gets();
@@ -75,8 +76,8 @@ impl Server {
         for (at, waiting) in gets.waiting.iter().enumerate() {
             let end = gets.waiting.len().min(at + RECORDS_AHEAD);
             for next in &gets.waiting[loaded..end] {
-                if let Some(store) = self.store_of(next.hash) {
-                    store.prefetch_record(next.hash);
+                if let Some(store) = self.store_of(next.reader.hash) {
+                    store.prefetch_record(next.reader.hash);
                 }
             }
             loaded = end;
@@ -88,8 +89,8 @@ impl Server {
     }
 
     fn answer_get(&mut self, waiting: &Waiting, key: &[u8]) {
-        let (env, client, token) = (&mut self.env, waiting.client, waiting.token);
-        let shard = env.layout.shard_of(waiting.hash);
+        let (env, client, token) = (&mut self.env, waiting.reader.client, waiting.token);
+        let shard = env.layout.shard_of(waiting.reader.hash);
         let Some((service, state)) = self.replicas.serving(env, shard) else {
             return env.reply(client, &Reply::Got { token, found: None });
         };
@@ -98,6 +99,6 @@ impl Server {
             key: Bytes(key),
             at_least: waiting.at_least,
         };
-        service.get(state, env, client, waiting.hash, get, waiting.shares);
+        (service.reads).get(&state.shard, env, &mut service.closer, waiting.reader, get);
     }
 }

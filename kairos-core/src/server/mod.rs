@@ -4,6 +4,7 @@
 //! thing that has happened, then [`Server::advance`], and then carries out what `drain` and the
 //! `poll_*` methods give it. Messages may be lost, repeated, delayed or reordered.
 
+mod deferred;
 mod disk;
 mod echoes;
 mod gets;
@@ -12,7 +13,6 @@ mod peers;
 mod pongs;
 mod preload;
 mod requests;
-mod scan;
 mod status;
 mod time;
 mod validator_role;
@@ -24,7 +24,6 @@ use echoes::Echoes;
 use gets::Gets;
 use hot::HotKeys;
 pub use hot::{HOT_KEYS_MAX, HotKey};
-pub use scan::{Cursor, Page, Scan};
 pub use status::Status;
 use time::ClusterTime;
 use validator_role::ValidatorRole;
@@ -33,6 +32,7 @@ pub use crate::env::{ClaimAnswer, Config, EpochClaim, Failover, Histogram, Notic
 use crate::env::{Env, TickBudget};
 use crate::hash::scramble;
 use crate::layout::Layout;
+use crate::limits::{CLOCK_ERROR_MAX_NS, NEAR_NS};
 use crate::outbox::{Outbox, Outgoing, Peer};
 pub use crate::replica::status::{BackupStatus, LogView, ShardStatus};
 use crate::replica::{Replica, Service, State};
@@ -107,7 +107,9 @@ impl Server {
         for id in env.layout.shards() {
             if env.layout.replicas(id).contains(&site) {
                 let salt = scramble(env.config.boot ^ u64::from(id.0));
-                let shard = Shard::new(Store::new(memory(id), env.layout.incarnation(), salt));
+                let store = Store::new(memory(id), env.layout.incarnation(), salt);
+                let history_bytes = (env.config.history_bytes).unwrap_or(store.memory().len() / 4);
+                let shard = Shard::new(store, history_bytes);
                 replicas.push(Replica::new(&mut env, id, shard));
             }
         }
@@ -171,6 +173,9 @@ impl Server {
         if !self.gets.is_empty() {
             self.answer_gets();
         }
+        if self.env.time >= self.env.deferred_until {
+            self.resume_validations();
+        }
         if self.env.now_ns >= self.tick_ns {
             self.tick();
         }
@@ -210,17 +215,22 @@ impl Server {
             self.time.hear(env.layout.locate(site).0, None);
         }
         self.time.tally(self.now);
+        env.near_ns = NEAR_NS + 2 * self.now.error_ns.unwrap_or(0).min(CLOCK_ERROR_MAX_NS);
         self.hot_keys.age(env.now_ns);
         self.replicas
             .iter_mut()
             .for_each(|replica| replica.tick(env));
         for role in &mut self.validators {
-            if let Some(validator) = role.validator() {
-                validator.expire(env.time);
-            }
+            role.expire(env);
             role.remind_anew(env);
         }
         self.review_validators();
+    }
+
+    #[cold]
+    fn resume_validations(&mut self) {
+        self.env.deferred_until = Timestamp(u64::MAX);
+        (self.validators.iter_mut()).for_each(|role| role.resume(&mut self.env));
     }
 
     /// Repeats the unanswered grant requests to a shard that has a new primary.
@@ -275,6 +285,7 @@ impl Server {
             return 0;
         }
         let tick_ns = self.tick_ns.saturating_sub(self.env.now_ns);
+        let tick_ns = tick_ns.min(self.env.deferred_until.since(self.env.time));
         let replicas = self
             .replicas
             .iter()

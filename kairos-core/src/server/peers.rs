@@ -113,8 +113,8 @@ impl Server {
         }
         let env = &mut self.env;
         for report in reports.iter() {
-            if let Some(watermark) = env.watermarks.get_mut(usize::from(report.shard.0)) {
-                *watermark = report.watermark.max(*watermark);
+            if let Some(news) = env.news.get_mut(usize::from(report.shard.0)) {
+                news.hear(&report);
             }
             if let Some(replica) = self.replicas.find(report.shard) {
                 replica.handle_report(env, from, report);
@@ -152,8 +152,7 @@ impl Server {
         env.scratch.clear();
         for replica in self.replicas.iter() {
             let report = replica.report(env);
-            let watermark = &mut env.watermarks[usize::from(report.shard.0)];
-            *watermark = report.watermark.max(*watermark);
+            env.news[usize::from(report.shard.0)].hear(&report);
             env.scratch.push(&report);
         }
         for site in env.layout.sites().filter(|&site| site != env.config.site) {

@@ -55,10 +55,11 @@ impl Server {
     }
 
     fn pong(&mut self, client: ClientId, ping: Ping, time: TimeSample) {
-        let env = &mut self.env;
+        let (mut scratch, env) = (std::mem::take(&mut self.env.scratch), &self.env);
         let regions = self.replicas.iter_mut().zip(0..);
         let views = regions.filter_map(|(replica, region)| {
             let epoch = replica.leads()?;
+            let has_quorum = replica.has_quorum(env);
             let (service, state) = replica.service()?;
             service.closer.want(env.time, env.time);
             Some(View {
@@ -67,15 +68,20 @@ impl Server {
                 region,
                 geometry: state.shard.store.geometry(),
                 watermark: state.shard.txn_table.watermark(),
+                has_quorum,
+                replication_ns: env.replication_ns(state.id),
             })
         });
+        let views = scratch.fill(views);
+        let env = &mut self.env;
         let pong = Reply::Pong {
             ping,
             boot: env.config.boot,
             time,
             routes: env.routes.list(),
-            views: env.scratch.fill(views),
+            views,
         };
         env.output.outbox.push(Peer::Client(client), false, &pong);
+        env.scratch = scratch;
     }
 }

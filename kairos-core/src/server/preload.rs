@@ -21,7 +21,7 @@ impl Server {
             let write = Write::new(key, Some(&[]));
             let stored = state.shard.store.write(write, version, Some(write_gap_ns));
             assert!(stored.is_ok(), "the region holds what is preloaded");
-            (sharers.iter()).for_each(|&client| service.sharers.add(env, hash, client));
+            (sharers.iter()).for_each(|&client| service.reads.sharers.add(env, hash, client));
         }
         let role = self.validators.iter_mut().find(|role| role.id == validator);
         if let Some(validator) = role.and_then(|role| role.validator()) {

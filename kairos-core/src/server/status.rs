@@ -20,6 +20,9 @@ pub struct Status {
     pub shards: Vec<ShardStatus>,
     /// The validators that it runs.
     pub validators: Vec<ValidatorId>,
+    /// The transactions that have reserved keys with those, or wait to.
+    #[serde(default)]
+    pub reservations: usize,
     /// Its counters.
     pub stats: Stats,
     /// The keys that have been written most here of late.
@@ -36,6 +39,7 @@ impl Server {
             time: self.env.time,
             shards: shards.map(|replica| replica.status(&self.env)).collect(),
             validators: running.map(|role| role.id).collect(),
+            reservations: self.validators.iter().map(|role| role.reservations()).sum(),
             stats: self.env.stats,
             hot_keys: self.hot_keys.hottest(self.env.now_ns),
         }

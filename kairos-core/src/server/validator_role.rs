@@ -6,19 +6,22 @@
 //! last ceiling as its floor, and treats every key as read and written there. So one that has been
 //! replaced without knowing it can pass only timestamps that its successor refuses.
 
+use super::deferred::Deferred;
 use crate::coverage::Branch;
 use crate::env::{Env, Failover, Notice, TickBudget, TimedReply};
 use crate::hash::scramble;
-use crate::limits::{CEILING_LEAD_NS, LEAD_MAX_NS, SKEW_MAX_NS};
+use crate::limits::{CEILING_LEAD_MAX_NS, LEAD_MAX_NS, SKEW_MAX_NS, allowance_ns};
 use crate::outbox::{Outbox, Peer};
 use crate::rules::{Rule, enforced};
-use crate::types::{ClientId, Epoch, Timestamp, ValidatorId};
+use crate::types::{ClientId, Epoch, KeyHash, MILLISECOND, Timestamp, TxnId, ValidatorId};
 use crate::validator::Validator;
 use crate::wire::{
-    EarlyValidate, Grant, GrantRequest, ListWrites, PeerMessage, Reply, Request, Route, Validate,
-    Verdict, decode,
+    EarlyValidate, Grant, GrantRequest, List, ListWrites, PeerMessage, Reply, Request, Reserve,
+    Route, Validate, Verdict, decode,
 };
 
+/// The least that a ceiling reaches past the latest timestamp.
+const CEILING_LEAD_MIN_NS: u64 = 100 * MILLISECOND;
 const HELD_MAX_BYTES: usize = 4 << 20;
 /// How often a grant request may be repeated between two ticks.
 const REMINDERS_PER_TICK: u32 = 4;
@@ -35,6 +38,8 @@ struct Term {
     ceiling: Timestamp,
     /// The ceiling that was last asked for.
     asked: Timestamp,
+    /// A later timestamp calls for a higher one.
+    renew_at: Timestamp,
     answered: bool,
     held: Outbox,
 }
@@ -45,6 +50,7 @@ pub(super) struct ValidatorRole {
     term: Option<Term>,
     terms: u64,
     reminders: TickBudget,
+    deferred: Deferred,
 }
 
 impl ValidatorRole {
@@ -54,11 +60,18 @@ impl ValidatorRole {
             term: None,
             terms: 0,
             reminders: TickBudget::new(REMINDERS_PER_TICK),
+            deferred: Deferred::default(),
         }
     }
 
     pub fn validator(&mut self) -> Option<&mut Validator> {
         self.term.as_mut()?.validator.as_mut()
+    }
+
+    /// How many transactions have reserved keys here, or wait to.
+    pub fn reservations(&self) -> usize {
+        let validator = self.term.as_ref().and_then(|term| term.validator.as_ref());
+        validator.map_or(0, Validator::reservations)
     }
 
     pub fn is_running(&self) -> bool {
@@ -101,6 +114,7 @@ impl ValidatorRole {
                 validator: None,
                 ceiling: Timestamp(0),
                 asked: Timestamp(0),
+                renew_at: Timestamp(0),
                 answered: false,
                 held: Outbox::default(),
             });
@@ -165,14 +179,8 @@ impl ValidatorRole {
 
     fn replay(&mut self, env: &mut Env, mut held: Outbox) {
         held.drain(|frame| {
-            let Peer::Client(client) = frame.to else {
-                return;
-            };
-            match decode(frame.bytes) {
-                Ok(Request::Validate(request)) => self.validate(env, client, &request),
-                Ok(Request::ValidateEarly(request)) => self.validate_early(env, client, &request),
-                Ok(Request::ListWrites(request)) => self.list_writes(env, client, request),
-                _ => {}
+            if let Peer::Client(client) = frame.to {
+                self.take_up(env, client, frame.bytes);
             }
         });
         if let Some(term) = self.term.as_mut().filter(|term| term.held.is_empty()) {
@@ -180,22 +188,69 @@ impl ValidatorRole {
         }
     }
 
+    /// Handles a request that has been held or deferred.
+    fn take_up(&mut self, env: &mut Env, client: ClientId, request: &[u8]) {
+        match decode(request) {
+            Ok(Request::Validate(request)) => self.validate(env, client, &request),
+            Ok(Request::ValidateEarly(request)) => self.validate_early(env, client, &request),
+            Ok(Request::ListWrites(request)) => self.list_writes(env, client, request),
+            _ => {}
+        }
+    }
+
+    /// Handles the deferred validations whose timestamps are near.
+    pub fn resume(&mut self, env: &mut Env) {
+        while let Some((client, request)) = self.deferred.pop(env.time + env.near_ns) {
+            self.take_up(env, client, &request);
+        }
+        if let Some(ts) = self.deferred.earliest() {
+            env.deferred_until = env.deferred_until.min(ts - env.near_ns);
+        }
+    }
+
+    /// Keeps a request back if its client has dated it far ahead of its own `clock`, and that time
+    /// is not yet near. Returns whether it has.
+    #[inline]
+    fn defer<'a>(
+        &mut self,
+        env: &mut Env,
+        (client, clock): (ClientId, Timestamp),
+        id: TxnId,
+        request: impl FnOnce() -> Request<'a>,
+    ) -> bool {
+        let is_deferred =
+            id.ts > clock.max(env.time) + env.near_ns && self.deferred.push(id, client, &request());
+        if is_deferred {
+            env.coverage.reach(Branch::ValidationDeferred);
+            env.deferred_until = env.deferred_until.min(id.ts - env.near_ns);
+            self.keep_ceiling_above(env, id.ts);
+        }
+        is_deferred
+    }
+
     pub fn validate(&mut self, env: &mut Env, client: ClientId, request: &Validate<'_>) {
         let ts = request.txn.ts;
-        let Some(term) = &mut self.term else {
-            return env.reply_verdict(client, request, Verdict::Unavailable);
-        };
-        if is_ahead(env, request.clock, ts) {
+        if self.term.is_some() && is_ahead(env, request.clock, ts) {
             env.stats.refused_mistimed += 1;
             let early = TimedReply::Early(self.id, request.txn.attempt);
             return env.output.timed_replies.push((client, early));
         }
+        let whole = || Request::Validate(*request);
+        if self.term.is_some() && self.defer(env, (client, request.clock), request.txn, whole) {
+            return;
+        }
+        let Some(term) = &mut self.term else {
+            return env.reply_verdict(client, request, Verdict::Unavailable);
+        };
         if let Some(validator) = term.validator_for(ts) {
             let mut conflicts = std::mem::take(&mut env.scratch);
             let verdict = validator.validate(request, env.time, &mut conflicts);
+            if let Verdict::Reserved = verdict {
+                env.coverage.reach(Branch::WriteTurnedAway);
+            }
             env.reply_verdict(client, request, verdict);
             env.scratch = conflicts;
-        } else if !term.hold(client, &Request::Validate(*request)) {
+        } else if !term.hold(client, &whole()) {
             env.reply_verdict(client, request, Verdict::Unavailable);
         }
         self.keep_ceiling_above(env, ts);
@@ -204,7 +259,19 @@ impl ValidatorRole {
     /// A refusal gives no reason, since the client then validates at its commit and hears one.
     pub fn validate_early(&mut self, env: &mut Env, client: ClientId, request: &EarlyValidate<'_>) {
         let ts = request.ts;
-        let Some(term) = (self.term.as_mut()).filter(|_| !is_ahead(env, request.clock, ts)) else {
+        if is_ahead(env, request.clock, ts) {
+            return env.refuse_early(client, request);
+        }
+        let id = TxnId {
+            ts,
+            client: client.0,
+            attempt: request.batch,
+        };
+        let whole = || Request::ValidateEarly(*request);
+        if self.defer(env, (client, request.clock), id, whole) {
+            return;
+        }
+        let Some(term) = &mut self.term else {
             return env.refuse_early(client, request);
         };
         if let Some(validator) = term.validator_for(ts) {
@@ -215,10 +282,77 @@ impl ValidatorRole {
                 bounds: validator.validate_early(request, &mut env.scratch),
             };
             env.output.outbox.push(Peer::Client(client), false, &reply);
-        } else if !term.hold(client, &Request::ValidateEarly(*request)) {
+        } else if !term.hold(client, &whole()) {
             env.refuse_early(client, request);
         }
         self.keep_ceiling_above(env, ts);
+    }
+
+    /// Takes the outcome of an attempt with writes.
+    #[inline]
+    pub fn release(
+        &mut self,
+        env: &mut Env,
+        txn: TxnId,
+        committed: bool,
+        writes: List<'_, KeyHash>,
+    ) {
+        if !committed {
+            self.withdraw(txn);
+        }
+        self.with_validator(env, |validator, now_ns| {
+            validator.release(txn, committed, writes, now_ns);
+        });
+    }
+
+    /// Drops the validation of an attempt that has been given up. Passed later, it would prepare
+    /// writes that nobody releases, and the transaction's next attempt would conflict with them.
+    fn withdraw(&mut self, txn: TxnId) {
+        if !self.deferred.is_empty() {
+            self.deferred.remove(txn);
+        }
+        if let Some(term) = self.term.as_mut().filter(|term| !term.held.is_empty()) {
+            std::mem::take(&mut term.held).drain(|frame| match (frame.to, decode(frame.bytes)) {
+                (_, Ok(Request::Validate(request))) if request.txn == txn => {}
+                (Peer::Client(client), Ok(request)) => _ = term.hold(client, &request),
+                _ => {}
+            });
+        }
+    }
+
+    /// A site that is not the validator says nothing, and the client asks again.
+    pub fn reserve(&mut self, env: &mut Env, client: ClientId, request: &Reserve<'_>) {
+        self.with_validator(env, |validator, now_ns| {
+            validator.reserve(client, request, now_ns)
+        });
+    }
+
+    pub fn unreserve(&mut self, env: &mut Env, priority: TxnId) {
+        self.with_validator(env, |validator, now_ns| {
+            validator.unreserve(priority, now_ns)
+        });
+    }
+
+    /// Stops waiting for the clients that have gone silent.
+    pub fn expire(&mut self, env: &mut Env) {
+        let (time, mut has_expired) = (env.time, false);
+        self.with_validator(env, |validator, now_ns| {
+            has_expired = validator.expire(time, now_ns)
+        });
+        if has_expired {
+            env.coverage.reach(Branch::ReservationExpired);
+        }
+    }
+
+    /// Acts on the validator if it runs here, and tells those whose turn has come.
+    #[inline]
+    fn with_validator(&mut self, env: &mut Env, act: impl FnOnce(&mut Validator, u64)) {
+        if let Some(validator) = self.term.as_mut().and_then(|term| term.validator.as_mut()) {
+            act(validator, env.now_ns);
+            while let Some((client, token)) = validator.next_turn() {
+                env.reply(client, &Reply::Reserved(self.id, token));
+            }
+        }
     }
 
     pub fn list_writes(&mut self, env: &mut Env, client: ClientId, request: ListWrites) {
@@ -233,11 +367,18 @@ impl ValidatorRole {
         (env.output.outbox).push(Peer::Client(client), false, &Reply::Listed(listing));
     }
 
+    /// The next ceiling must be logged before timestamps reach this one, so the slower the
+    /// metadata shard, the further ahead it is. A successor waits that out.
+    #[inline]
     fn keep_ceiling_above(&mut self, env: &mut Env, ts: Timestamp) {
         if let Some(term) = &mut self.term
-            && ts + CEILING_LEAD_NS / 2 > term.asked
+            && ts > term.renew_at
         {
-            term.asked = ts.max(env.time) + CEILING_LEAD_NS;
+            let replication_ns = env.replication_ns(env.layout.metadata_shard(self.id));
+            let lead_ns =
+                allowance_ns(replication_ns).clamp(CEILING_LEAD_MIN_NS, CEILING_LEAD_MAX_NS);
+            term.asked = term.asked.max(ts.max(env.time) + lead_ns);
+            term.renew_at = ts.max(env.time) + lead_ns / 2;
             self.request_grant(env);
         }
     }

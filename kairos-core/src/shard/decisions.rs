@@ -1,7 +1,7 @@
 //! The decisions that a home keeps, in the order of their attempts.
 //!
-//! They are kept for seconds, so a busy shard has hundreds of thousands. Nothing is decided at or
-//! below `closed`, and little is asked there. So those are packed, each as its difference from the
+//! They are kept for seconds, so a busy shard has hundreds of thousands. Little is decided or asked
+//! at or below `closed`. So those are packed, each as its difference from the
 //! one before, into about a seventh of the memory.
 
 use std::collections::VecDeque;
@@ -40,11 +40,19 @@ struct Block {
     first: TxnId,
     last: TxnId,
     len: usize,
-    has_participants: bool,
     bytes: Vec<u8>,
 }
 
 impl Block {
+    fn new(first: TxnId, bytes: Vec<u8>) -> Self {
+        Self {
+            first,
+            last: first,
+            len: 0,
+            bytes,
+        }
+    }
+
     fn push(&mut self, decision: Decision) {
         let before = std::mem::replace(&mut self.last, decision.txn);
         let difference = Difference {
@@ -56,7 +64,6 @@ impl Block {
         };
         encode(&difference, &mut self.bytes);
         self.len += 1;
-        self.has_participants |= !decision.participants.is_empty();
     }
 
     fn iter(&self) -> impl Iterator<Item = Decision> {
@@ -81,7 +88,7 @@ impl Block {
 /// `oldest`, `packed` and `recent` follow each other. They are encoded as one plain sequence.
 #[derive(Debug, Default)]
 pub(super) struct Decisions {
-    /// What is left of the blocks that the horizon has reached.
+    /// What is left of the blocks that a sweep has reached.
     oldest: VecDeque<Decision>,
     packed: VecDeque<Block>,
     /// Attempts arrive nearly in order, so an insertion moves little.
@@ -122,11 +129,33 @@ impl Decisions {
         next.filter(|decision| decision.txn == txn)
     }
 
-    /// Adds one that is dated after all that have been packed, unless its attempt has one.
+    /// Adds one whose attempt has none.
     pub fn insert(&mut self, decision: Decision) {
-        if let Err(at) = self.search_recent(decision.txn) {
+        if Some(decision.txn) <= self.last_before_recent() {
+            self.insert_late(decision);
+        } else if let Err(at) = self.search_recent(decision.txn) {
             self.recent.insert(at, decision);
         }
+    }
+
+    /// A slow commit is decided after later ones have been packed.
+    #[cold]
+    fn insert_late(&mut self, decision: Decision) {
+        let place = |plain: &VecDeque<Decision>| plain.partition_point(|d| d.txn < decision.txn);
+        let at = (self.packed).partition_point(|block| block.last < decision.txn);
+        let is_among_oldest = place(&self.oldest) < self.oldest.len();
+        let Some(block) = self.packed.get_mut(at).filter(|_| !is_among_oldest) else {
+            return self.oldest.insert(place(&self.oldest), decision);
+        };
+        let mut plain = VecDeque::from_iter(block.iter());
+        plain.insert(place(&plain), decision);
+        *block = Block::new(plain[0].txn, Vec::new());
+        plain.into_iter().for_each(|decision| block.push(decision));
+    }
+
+    pub fn len(&self) -> usize {
+        let packed: usize = self.packed.iter().map(|block| block.len).sum();
+        self.oldest.len() + packed + self.recent.len()
     }
 
     /// The earliest date of a decision that is above `ts`.
@@ -147,34 +176,37 @@ impl Decisions {
         for decision in self.recent.drain(..settled) {
             let is_full = |block: &Block| block.bytes.len() + DIFFERENCE_MAX_BYTES > BLOCK_BYTES;
             if self.packed.back().is_none_or(is_full) {
-                self.packed.push_back(Block {
-                    first: decision.txn,
-                    last: decision.txn,
-                    len: 0,
-                    has_participants: false,
-                    bytes: (self.spares.pop()).unwrap_or_else(|| Vec::with_capacity(BLOCK_BYTES)),
-                });
+                let bytes = (self.spares.pop()).unwrap_or_else(|| Vec::with_capacity(BLOCK_BYTES));
+                self.packed.push_back(Block::new(decision.txn, bytes));
             }
             self.packed.back_mut().expect("pushed above").push(decision);
         }
     }
 
-    /// Drops those up to `horizon` that the `watermark` of every participant has passed.
-    pub fn forget(&mut self, horizon: Timestamp, watermark: impl Fn(u16) -> Timestamp) {
-        let stays = |&Decision {
-                         txn, participants, ..
-                     }: &Decision| {
-            txn.ts > horizon || participants.iter().any(|shard| watermark(shard) < txn.ts)
-        };
-        self.oldest.retain(stays);
-        self.recent.retain(stays);
-        let reached = self
-            .packed
-            .partition_point(|block| block.first.ts <= horizon);
-        for mut block in self.packed.drain(..reached) {
-            if block.has_participants || block.last.ts > horizon {
-                self.oldest.extend(block.iter().filter(stays));
+    /// Drops those `up_to` there that the `watermark` of every participant has passed, and tells
+    /// `dropped` of the commits among them.
+    pub fn forget(
+        &mut self,
+        up_to: Timestamp,
+        watermark: impl Fn(u16) -> Timestamp,
+        mut dropped: impl FnMut(TxnId),
+    ) {
+        let mut stays = |&Decision {
+                             txn,
+                             committed,
+                             participants,
+                         }: &Decision| {
+            let stays = txn.ts > up_to || participants.iter().any(|id| watermark(id) < txn.ts);
+            if committed && !stays {
+                dropped(txn);
             }
+            stays
+        };
+        self.oldest.retain(&mut stays);
+        self.recent.retain(&mut stays);
+        let reached = self.packed.partition_point(|block| block.first.ts <= up_to);
+        for mut block in self.packed.drain(..reached) {
+            self.oldest.extend(block.iter().filter(&mut stays));
             if self.spares.len() < SPARES_MAX {
                 block.bytes.clear();
                 self.spares.push(block.bytes);
@@ -185,9 +217,7 @@ impl Decisions {
 
 impl Serialize for Decisions {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let packed: usize = self.packed.iter().map(|block| block.len).sum();
-        let len = self.oldest.len() + packed + self.recent.len();
-        let mut sequence = serializer.serialize_seq(Some(len))?;
+        let mut sequence = serializer.serialize_seq(Some(self.len()))?;
         (self.oldest.iter().copied())
             .chain(self.packed.iter().flat_map(Block::iter))
             .chain(self.recent.iter().copied())
@@ -232,7 +262,10 @@ mod tests {
                     participants.insert(rng.random_range(0..200));
                 }
                 let txn = TxnId {
-                    ts: closed + rng.random_range(1..300),
+                    ts: match rng.random_bool(0.02) {
+                        true => closed - rng.random_range(0..3_000),
+                        false => closed + rng.random_range(1..300),
+                    },
                     client: rng.random::<u64>() >> rng.random_range(0..64),
                     attempt: rng.random(),
                 };
@@ -250,7 +283,7 @@ mod tests {
             if rng.random_bool(0.3) {
                 let horizon = closed - rng.random_range(0..2_000);
                 let watermark = |shard| closed - u64::from(shard) * 30;
-                decisions.forget(horizon, watermark);
+                decisions.forget(horizon, watermark, |_| {});
                 let is_needed =
                     |d: &Decision| d.participants.iter().any(|s| watermark(s) < d.txn.ts);
                 model.retain(|d| d.txn.ts > horizon || is_needed(d));

@@ -4,25 +4,25 @@
 //! was still in flight, and all that leaves here comes from committed state.
 
 mod decisions;
+mod history;
+mod past;
+mod staging;
 #[cfg(test)]
 mod tests;
 mod txn_table;
 
 use nohash_hasher::IntMap;
 
-use txn_table::Staged;
+use history::History;
+pub(crate) use staging::INTENT_KEY_BYTES;
 pub(crate) use txn_table::{Outcome, TxnTable};
 
 use crate::hash::{checksum, hash_with_seed};
 use crate::store::{Exhausted, Store};
-use crate::types::{IdSet, KeyHash, ShardId, Timestamp, TxnId, ValidatorId};
+use crate::types::{IdSet, KeyHash, Timestamp, TxnId, ValidatorId};
 use crate::wire::{
-    Bytes, Entry, Found, Grant, List, ListBuffer, Malformed, Stored, Write, decode, encode,
+    Bytes, Entry, Found, Grant, List, ListBuffer, Malformed, Pinned, Stored, Write, encode,
 };
-
-/// Buffers of staged writes are kept for reuse up to this size and number.
-const SPARE_MAX_BYTES: usize = 16 << 10;
-const SPARES_MAX: usize = 1 << 10;
 
 /// What an entry's author is waiting to hear.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,15 +33,21 @@ pub(crate) enum Applied {
     Committed(TxnId),
     Decided(TxnId, Outcome),
     Granted(ValidatorId, Grant),
+    /// Whether the piece with this number is staged.
+    Piece(TxnId, u8, bool),
+    Pinned(TxnId, Pinned),
 }
 
 pub(crate) struct Shard {
     pub store: Store,
     pub txn_table: TxnTable,
+    pub history: History,
     /// How many staged attempts write each key.
     staged_keys: IntMap<KeyHash, u32>,
     /// The space that staged writes will need.
     reserved_bytes: usize,
+    /// The size of the intents.
+    intent_bytes: usize,
     spares: Vec<Vec<u8>>,
 }
 
@@ -51,12 +57,14 @@ pub(crate) fn cost_bytes<'a>(writes: List<'a, Write<'a>>) -> usize {
 }
 
 impl Shard {
-    pub fn new(store: Store) -> Self {
+    pub fn new(store: Store, history_bytes: usize) -> Self {
         Self {
             store,
             txn_table: TxnTable::default(),
             staged_keys: IntMap::default(),
+            history: History::new(history_bytes),
             reserved_bytes: 0,
+            intent_bytes: 0,
             spares: Vec::new(),
         }
     }
@@ -99,7 +107,10 @@ impl Shard {
     pub fn apply(&mut self, entry: Entry<'_>) -> Result<Applied, Exhausted> {
         match entry {
             Entry::Begin => {}
-            Entry::Close(ts) => self.txn_table.close(ts),
+            Entry::Close(ts) => {
+                self.txn_table.close(ts);
+                self.history.expire(self.txn_table.closed);
+            }
             Entry::Stage { txn, home, writes } => {
                 return Ok(Applied::Staged(txn, self.stage(txn, home, writes)));
             }
@@ -107,22 +118,8 @@ impl Shard {
                 txn,
                 participants,
                 writes,
-            } => {
-                if let Some(known) = self.txn_table.outcome(txn) {
-                    return Ok(Applied::Decided(txn, known));
-                }
-                self.store.prefetch(writes);
-                self.txn_table.decide(txn, true, participants);
-                (writes.iter()).try_for_each(|write| self.store.write(write, txn.ts, None))?;
-                return Ok(Applied::Committed(txn));
-            }
-            Entry::Abort(txn) => {
-                let known = self.txn_table.outcome(txn);
-                if known.is_none() {
-                    self.txn_table.decide(txn, false, IdSet::default());
-                }
-                return Ok(Applied::Decided(txn, known.unwrap_or(Outcome::Aborted)));
-            }
+            } => return self.decide(txn, participants, writes),
+            Entry::Abort(txn) => return self.abort(txn),
             Entry::Resolve { txn, committed } => self.resolve(txn, committed)?,
             Entry::GrantRequest(request) => {
                 return Ok(Applied::Granted(
@@ -134,68 +131,76 @@ impl Shard {
                 horizon,
                 watermarks,
             } => self.txn_table.forget(horizon, watermarks),
+            Entry::Sweep(sweep) => self.txn_table.sweep(sweep),
+            Entry::Intend { txn, home, keys } => {
+                return Ok(Applied::Staged(txn, self.intend(txn, home, keys)));
+            }
+            Entry::Piece {
+                txn,
+                number,
+                writes,
+            } => {
+                return Ok(Applied::Piece(
+                    txn,
+                    number,
+                    self.add_piece(txn, number, writes),
+                ));
+            }
+            Entry::Pin { pin, until } => return Ok(Applied::Pinned(pin, self.pin(pin, until))),
+            Entry::Unpin(pin) => self.history.unpin(pin),
         }
         Ok(Applied::Nothing)
     }
 
-    fn stage<'a>(&mut self, txn: TxnId, home: ShardId, writes: List<'a, Write<'a>>) -> bool {
-        let Err(at) = self.txn_table.find_staged(txn) else {
-            return true;
-        };
-        if txn.ts <= self.txn_table.closed {
-            return false;
+    /// Applies the writes of an attempt that has committed.
+    #[inline]
+    fn write<'a>(&mut self, writes: List<'a, Write<'a>>, ts: Timestamp) -> Result<(), Exhausted> {
+        writes.iter().try_for_each(|write| {
+            if self.history.pins() > 0 {
+                self.keep_replaced(write, ts);
+            }
+            self.store.write(write, ts, None)
+        })
+    }
+
+    fn decide<'a>(
+        &mut self,
+        txn: TxnId,
+        participants: IdSet,
+        writes: List<'a, Write<'a>>,
+    ) -> Result<Applied, Exhausted> {
+        if let Some(known) = self.txn_table.outcome(txn) {
+            return Ok(Applied::Decided(txn, known));
+        }
+        // A home always has writes. If they are neither here nor staged, nothing can commit.
+        if writes.is_empty() && self.txn_table.find_staged(txn).is_err() {
+            return self.abort(txn);
         }
         self.store.prefetch(writes);
-        self.reserve(writes);
-        let mut buffer = self.spares.pop().unwrap_or_default();
-        buffer.extend_from_slice(writes.as_bytes());
-        let writes = buffer;
-        self.txn_table
-            .staged
-            .insert(at, Staged { txn, home, writes });
-        true
+        self.txn_table.decide(txn, true, participants);
+        match writes.is_empty() {
+            true => self.resolve(txn, true)?,
+            false => self.write(writes, txn.ts)?,
+        }
+        Ok(Applied::Committed(txn))
     }
 
-    fn reserve<'a>(&mut self, writes: List<'a, Write<'a>>) {
-        for write in writes.iter() {
-            let hash = self.store.hash(write.key());
-            *self.staged_keys.entry(hash).or_default() += 1;
-            self.reserved_bytes += Store::cost_bytes(write);
-            self.store.hint_staged(hash, write.key(), true);
+    fn abort(&mut self, txn: TxnId) -> Result<Applied, Exhausted> {
+        let known = self.txn_table.outcome(txn);
+        if known.is_none() {
+            self.txn_table.decide(txn, false, IdSet::default());
+            self.resolve(txn, false)?;
         }
-    }
-
-    fn resolve(&mut self, txn: TxnId, committed: bool) -> Result<(), Exhausted> {
-        let at = self.txn_table.find_staged(txn).ok();
-        let Some(mut staged) = at.and_then(|at| self.txn_table.staged.remove(at)) else {
-            return Ok(());
-        };
-        for write in staged.writes().iter() {
-            if committed {
-                self.store.write(write, txn.ts, None)?;
-            }
-            let hash = self.store.hash(write.key());
-            let others = self.staged_keys.remove(&hash).unwrap_or(1) - 1;
-            if others > 0 {
-                self.staged_keys.insert(hash, others);
-            }
-            self.reserved_bytes -= Store::cost_bytes(write);
-            self.store.hint_staged(hash, write.key(), others > 0);
-        }
-        if staged.writes.capacity() <= SPARE_MAX_BYTES && self.spares.len() < SPARES_MAX {
-            staged.writes.clear();
-            self.spares.push(staged.writes);
-        }
-        Ok(())
+        Ok(Applied::Decided(txn, known.unwrap_or(Outcome::Aborted)))
     }
 
     /// Leaves out tombstones and write gaps, in which replicas may differ.
     pub fn digest(&self) -> u64 {
         let (mut bytes, mut records) = (Vec::new(), ListBuffer::default());
-        encode(&self.txn_table, &mut bytes);
+        encode(&(&self.txn_table, self.txn_table.additions()), &mut bytes);
         let (mut digest, mut cursor) = (checksum(&bytes), Some(self.store.first_cursor()));
         while let Some(from) = cursor {
-            cursor = self.store.scan(from, 1 << 20, &mut records).next;
+            cursor = self.store.scan(from, 1 << 20, &mut records);
             for record in records.list::<Stored>().iter() {
                 if let Some(value) = record.write.value() {
                     let seed = hash_with_seed(record.write.key(), record.version.0);
@@ -211,21 +216,34 @@ impl Shard {
         let mut bytes = Vec::new();
         // Format 1 begins with a number of records that the index has room for.
         encode(&(self.store.records(), &self.txn_table), &mut bytes);
+        encode(&self.txn_table.additions(), &mut bytes);
         bytes
     }
 
     /// Starts over from the first part of a snapshot, with no records.
     pub fn restore_txn_table(&mut self, bytes: &[u8]) -> Result<(), Malformed> {
-        let (_, txn_table): (usize, TxnTable) = decode(bytes)?;
-        txn_table.check()?;
+        let malformed = |_| Malformed("a transaction table does not decode");
+        let ((_, mut txn_table), additions): ((usize, TxnTable), _) =
+            postcard::take_from_bytes(bytes).map_err(malformed)?;
+        txn_table.complete(additions)?;
         self.store.clear(txn_table.watermark());
+        self.history.clear();
         self.staged_keys.clear();
-        self.reserved_bytes = 0;
-        txn_table
-            .staged
-            .iter()
-            .for_each(|staged| self.reserve(staged.writes()));
+        (self.reserved_bytes, self.intent_bytes) = (0, 0);
+        for staged in &txn_table.staged {
+            self.reserve(staged.writes());
+            self.note_intent(staged.intended_keys());
+        }
         self.txn_table = txn_table;
         Ok(())
+    }
+
+    /// Takes some of a snapshot's records.
+    pub fn restore_records<'a>(&mut self, records: List<'a, Stored<'a>>) -> Result<(), Exhausted> {
+        // They may be later than a pin that the log has brought meanwhile.
+        self.history.clear();
+        (records.iter()).try_for_each(|record| {
+            (self.store).write(record.write, record.version, Some(record.write_gap_ns))
+        })
     }
 }

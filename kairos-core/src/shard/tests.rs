@@ -1,10 +1,13 @@
 use super::*;
 use crate::store::REGION_MIN_BYTES;
-use crate::types::SiteId;
+use crate::types::{ShardId, SiteId};
 use crate::wire::{GrantRequest, ListBuffer};
 
 fn shard() -> Shard {
-    Shard::new(Store::new(Box::new(vec![0; REGION_MIN_BYTES]), 1, 2))
+    Shard::new(
+        Store::new(Box::new(vec![0; REGION_MIN_BYTES]), 1, 2),
+        1 << 20,
+    )
 }
 
 fn txn(ts: u64) -> TxnId {

@@ -1,18 +1,24 @@
 //! All of a shard's replicated state apart from its keys and values.
 //!
 //! That is the `closed` timestamp, the attempts that are staged here, the decisions of those that
-//! have their home here, and the validators' grants. Decisions cannot be kept forever. Below
-//! `closed`, an attempt with none has aborted, since no decide is taken there. Below the horizon
-//! that no longer follows, so a commit is dropped only once each participant's watermark has
-//! passed it, which shows that none still has it staged.
+//! have their home here, and the validators' grants. Below `closed`, an attempt that has no decision
+//! and is not staged has aborted, since no decide is taken for it.
+//!
+//! Decisions cannot be kept forever, so a commit is dropped once nobody will ask about it. Each
+//! participant's watermark must have passed it, which shows that none still has it staged. Its
+//! client must have acknowledged it, or else it stays on as *unclaimed*. Those have a budget, and
+//! the *horizon* is the latest that has been dropped. Up to there the home cannot tell.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
+use nohash_hasher::IntMap;
 use serde::{Deserialize, Serialize};
 
 use super::decisions::{Decision, Decisions};
-use crate::types::{IdSet, ShardId, Timestamp, TxnId, ValidatorId};
-use crate::wire::{Grant, GrantRequest, Holder, List, Malformed, Write};
+use crate::limits::SHARDS_MAX;
+use crate::rules::{Rule, enforced};
+use crate::types::{IdSet, KeyHash, ShardId, Timestamp, TxnId, ValidatorId};
+use crate::wire::{Grant, GrantRequest, Holder, List, Malformed, Sweep, Write, decode};
 
 /// How an attempt ended, as its home knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,17 +34,33 @@ pub(crate) struct Staged {
     pub txn: TxnId,
     pub home: ShardId,
     pub(super) writes: Vec<u8>,
+    /// Set if the writes come in pieces.
+    #[serde(skip)]
+    pub intent: Option<Box<Intent>>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Intent {
+    /// Sorted.
+    pub(super) keys: Vec<KeyHash>,
+    /// The numbers of the pieces that have come.
+    pub(super) pieces: IdSet,
 }
 
 impl Staged {
     pub fn writes(&self) -> List<'_, Write<'_>> {
         List::from_checked(&self.writes)
     }
+
+    pub(super) fn intended_keys(&self) -> &[KeyHash] {
+        self.intent.as_ref().map_or(&[], |intent| &intent.keys)
+    }
 }
 
+/// Its own encoding is that of format 1. The fields that this skips are among the additions.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(crate) struct TxnTable {
-    /// Nothing is staged or decided at or below this.
+    /// Nothing is staged at or below this, or decided unless it is staged.
     pub closed: Timestamp,
     /// Sorted. Attempts arrive nearly in order, so an insertion moves little.
     pub staged: VecDeque<Staged>,
@@ -46,15 +68,49 @@ pub(crate) struct TxnTable {
     /// At or below this, the lack of a decision does not mean an abort.
     horizon: Timestamp,
     grants: BTreeMap<ValidatorId, Grant>,
+    /// No later decision has been dropped.
+    #[serde(skip)]
+    swept: Timestamp,
+    /// Commits that only their clients may still ask about.
+    #[serde(skip)]
+    unclaimed: BTreeSet<TxnId>,
+}
+
+fn by_shard(watermarks: List<'_, Timestamp>) -> impl Fn(u16) -> Timestamp + use<> {
+    let mut marks = [Timestamp(0); SHARDS_MAX as usize];
+    (marks.iter_mut().zip(watermarks.iter())).for_each(|(mark, given)| *mark = given);
+    move |shard| marks[usize::from(shard)]
 }
 
 impl TxnTable {
+    /// What is encoded after the table itself.
+    pub(super) fn additions(&self) -> impl Serialize {
+        let intents = (self.staged.iter()).filter_map(|s| Some((s.txn, s.intent.as_deref()?)));
+        (self.swept, &self.unclaimed, Vec::from_iter(intents))
+    }
+
+    /// Takes the encoded additions to one that has been decoded. Format 1 has none.
+    pub(super) fn complete(&mut self, additions: &[u8]) -> Result<(), Malformed> {
+        let intents: Vec<(TxnId, Intent)>;
+        (self.swept, self.unclaimed, intents) = match additions {
+            [] => (self.horizon, BTreeSet::new(), Vec::new()),
+            _ => decode(additions)?,
+        };
+        for (txn, intent) in intents {
+            let at = self.find_staged(txn);
+            let at = at.map_err(|_| Malformed("an intent is not staged"))?;
+            self.staged[at].intent = Some(Box::new(intent));
+        }
+        self.check()
+    }
+
     /// Checks one that has been decoded, so that nothing later need doubt it.
-    pub(super) fn check(&self) -> Result<(), Malformed> {
+    fn check(&self) -> Result<(), Malformed> {
         for staged in &self.staged {
             List::<Write>::check(&staged.writes)?;
         }
         let is_sound = self.staged.iter().is_sorted_by(|a, b| a.txn < b.txn)
+            && (self.staged.iter()).all(|staged| staged.intended_keys().is_sorted())
             && (self.grants.values()).all(|grant| grant.floor <= grant.ceiling);
         is_sound
             .then_some(())
@@ -82,17 +138,47 @@ impl TxnTable {
         self.decisions.pack(self.closed);
     }
 
+    /// The homes for which the watermark waits.
+    pub fn awaited_homes(&self) -> IdSet {
+        let mut homes = IdSet::default();
+        let overdue = self.staged.iter().take_while(|s| s.txn.ts <= self.closed);
+        overdue.for_each(|staged| homes.insert(staged.home.0));
+        homes
+    }
+
+    /// The decisions that it keeps, apart from unclaimed commits.
+    pub fn decisions(&self) -> usize {
+        self.decisions.len()
+    }
+
+    pub fn unclaimed(&self) -> &BTreeSet<TxnId> {
+        &self.unclaimed
+    }
+
     /// `None` while the attempt can still go either way.
+    #[inline]
     pub fn outcome(&self, txn: TxnId) -> Option<Outcome> {
         match self.decisions.find(txn) {
             Some(decision) if decision.committed => Some(Outcome::Committed),
             Some(_) => Some(Outcome::Aborted),
-            None if txn.ts <= self.horizon => Some(Outcome::Forgotten),
-            None => (txn.ts <= self.closed).then_some(Outcome::Aborted),
+            None if txn.ts > self.closed => None,
+            None => self.outcome_below_closed(txn),
         }
     }
 
-    /// Notes the outcome of an attempt that has none, and so is dated above `closed`.
+    fn outcome_below_closed(&self, txn: TxnId) -> Option<Outcome> {
+        if self.unclaimed.contains(&txn) {
+            Some(Outcome::Committed)
+        } else if self.find_staged(txn).is_ok() && enforced(Rule::StagedAtHomeIsUndecided) {
+            None
+        } else if txn.ts <= self.horizon {
+            Some(Outcome::Forgotten)
+        } else {
+            Some(Outcome::Aborted)
+        }
+    }
+
+    /// Notes the outcome of an attempt that has none.
     pub(super) fn decide(&mut self, txn: TxnId, committed: bool, participants: IdSet) {
         self.decisions.insert(Decision {
             txn,
@@ -101,16 +187,32 @@ impl TxnTable {
         });
     }
 
-    /// Whether [`TxnTable::forget`] would find a decision that it has not yet considered.
-    pub fn has_decisions_to_forget(&self, horizon: Timestamp) -> bool {
-        (self.decisions.first_after(self.horizon)).is_some_and(|next| next <= horizon)
+    /// Whether a sweep `up_to` there would find a decision that none has yet considered.
+    pub fn has_decisions_to_sweep(&self, up_to: Timestamp) -> bool {
+        (self.decisions.first_after(self.swept)).is_some_and(|next| next <= up_to)
     }
 
     pub(super) fn forget(&mut self, horizon: Timestamp, watermarks: List<'_, Timestamp>) {
         self.horizon = self.horizon.max(horizon.min(self.closed));
-        let mut marks = [Timestamp(0); crate::limits::SHARDS_MAX as usize];
-        (marks.iter_mut().zip(watermarks.iter())).for_each(|(mark, given)| *mark = given);
-        (self.decisions).forget(self.horizon, |shard| marks[usize::from(shard)]);
+        self.swept = self.swept.max(self.horizon);
+        (self.decisions).forget(self.horizon, by_shard(watermarks), |_| {});
+    }
+
+    pub(super) fn sweep(&mut self, sweep: Sweep<'_>) {
+        self.swept = self.swept.max(sweep.up_to.min(self.closed));
+        let heard = (sweep.acknowledgements.iter()).map(|ack| (ack.client, ack.below));
+        let heard = IntMap::from_iter(heard);
+        (self.decisions).forget(self.swept, by_shard(sweep.watermarks), |txn| {
+            let is_heard = (heard.get(&txn.client)).is_some_and(|&below| txn.attempt < below);
+            if !is_heard && enforced(Rule::UnclaimedCommitsStay) {
+                self.unclaimed.insert(txn);
+            }
+        });
+        while self.unclaimed.len() > sweep.unclaimed_max as usize
+            && let Some(oldest) = self.unclaimed.pop_first()
+        {
+            self.horizon = self.horizon.max(oldest.ts);
+        }
     }
 
     pub fn highest_ceiling(&self) -> Timestamp {

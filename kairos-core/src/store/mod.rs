@@ -29,7 +29,6 @@ use heap::Heap;
 pub use lookup::{Lookup, Step};
 use record::{Header, Record, piece_hash};
 use resize::INDEX_SHARE_BYTES;
-pub(crate) use scan::Cursor;
 
 use crate::hash::scramble;
 use crate::layout::hash_key;
@@ -58,6 +57,8 @@ pub struct Store {
     spills: BTreeMap<usize, Vec<Pointer>>,
     tombstones: VecDeque<(Timestamp, KeyHash)>,
     records: usize,
+    /// No write that it has taken is later.
+    newest: Timestamp,
     /// The hashes of the absent keys that have a write staged, reversed so that they sort by group.
     staged_inserts: BTreeSet<u64>,
     scratch: [Vec<Pointer>; GROUP_MAX],
@@ -88,6 +89,7 @@ impl Store {
             spills: BTreeMap::new(),
             tombstones: VecDeque::new(),
             records: 0,
+            newest: Timestamp(0),
             staged_inserts: BTreeSet::new(),
             scratch: Default::default(),
         };
@@ -105,7 +107,7 @@ impl Store {
         self.heap = Heap::new(self.memory.len());
         self.spills.clear();
         self.tombstones.clear();
-        self.records = 0;
+        (self.records, self.newest) = (0, purged);
         self.staged_inserts.clear();
         for offset in self.geometry.next_to_grow().offsets() {
             self.set_hint(offset, false);
@@ -136,6 +138,11 @@ impl Store {
     /// Records, counting tombstones and each piece of a large value.
     pub(crate) fn records(&self) -> usize {
         self.records
+    }
+
+    /// No write that it has taken is later.
+    pub(crate) fn newest(&self) -> Timestamp {
+        self.newest
     }
 
     /// It depends only on the records, so replicas agree on it.
@@ -207,6 +214,16 @@ impl Store {
         }
     }
 
+    /// The same, but only if the key has a value or a tombstone.
+    pub(crate) fn get_record<'a>(
+        &'a self,
+        hash: KeyHash,
+        key: &[u8],
+        buffer: &'a mut Vec<u8>,
+    ) -> Option<Held<'a>> {
+        Some(self.held(self.find(hash, key, 0)?.1, key, buffer))
+    }
+
     #[inline]
     fn held<'a>(&'a self, head: Record<'a>, key: &[u8], buffer: &'a mut Vec<u8>) -> Held<'a> {
         let value = match head.header.is_whole() {
@@ -244,6 +261,7 @@ impl Store {
         if old.is_some_and(|old| old.version() >= version) {
             return Ok(());
         }
+        self.newest = self.newest.max(version);
         let estimate = |old: Header| mean_gap(old.write_gap_ns(), version.since(old.version()));
         let gap_ns = write_gap_ns.or(old.map(estimate)).unwrap_or(0);
         let header = Header::new(write, version, gap_ns);

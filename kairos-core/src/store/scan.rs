@@ -6,22 +6,14 @@
 //! together however often it has split since. Reversing all the bits would do that too, but a
 //! replica that loaded keys in such an order would crowd the first of them into a few buckets.
 
-use serde::{Deserialize, Serialize};
+use std::ops::RangeInclusive;
 
-use super::Store;
-use crate::types::{KeyHash, Timestamp};
-use crate::wire::{ListBuffer, Stored, Write};
+use super::{Held, Store};
+use crate::types::KeyHash;
+use crate::wire::{Cursor, ListBuffer, Stored, Write};
 
 /// What looking at a record counts for in a step's budget.
 const VISIT_BYTES: usize = 8;
-
-/// Where a scan goes on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Cursor {
-    /// How many low bits chose a group when the scan started.
-    bits: u8,
-    position: u64,
-}
 
 impl Cursor {
     /// A cursor may come from a peer.
@@ -39,14 +31,28 @@ impl Cursor {
         let low = (1 << self.bits()) - 1;
         KeyHash(self.position.rotate_left(self.bits()) & low | self.position.reverse_bits() & !low)
     }
-}
 
-/// What a step of a scan tells, besides its records.
-pub(crate) struct Scanned {
-    /// `None` at the end.
-    pub next: Option<Cursor>,
-    /// No tombstone that the step would have listed, but for a purge, is newer than this.
-    pub purged: Timestamp,
+    /// The place of `hash` in the same order.
+    pub(crate) fn moved_to(self, hash: KeyHash) -> Self {
+        let position = self.position_of(hash);
+        Self { position, ..self }
+    }
+
+    /// The hashes that come next and have the same low bits, each with its bits reversed. They
+    /// come in the order of those numbers. Also the cursor after them, unless they are the last.
+    pub(crate) fn run(self) -> (RangeInclusive<u64>, Option<Self>) {
+        let (first, rest) = (self.hash().0.reverse_bits(), u64::MAX >> self.bits());
+        let after = (self.position | rest).checked_add(1);
+        (
+            first..=first | rest,
+            after.map(|position| Self { position, ..self }),
+        )
+    }
+
+    /// Whether this comes before `end`, which with `None` is after every key.
+    pub(crate) fn precedes(self, end: Option<Self>) -> bool {
+        end.is_none_or(|end| self.position < end.position)
+    }
 }
 
 impl Store {
@@ -58,23 +64,43 @@ impl Store {
         }
     }
 
-    /// Lists about `budget_bytes` of records from `cursor` on.
+    /// Lists about `budget_bytes` of records from `cursor` on. Returns the cursor after them,
+    /// unless they are the last.
     pub(crate) fn scan(
         &self,
-        mut cursor: Cursor,
+        cursor: Cursor,
         budget_bytes: usize,
         out: &mut ListBuffer,
-    ) -> Scanned {
-        let (mut found, mut value) = (Vec::new(), Vec::new());
-        let (mut purged, mut visited_bytes) = (Timestamp(0), 0);
+    ) -> Option<Cursor> {
         out.clear();
+        self.walk(cursor, None, budget_bytes, |key, held| {
+            out.push(&Stored {
+                write: Write::new(key, held.value),
+                version: held.version,
+                write_gap_ns: held.write_gap_ns,
+            });
+            out.len_bytes()
+        })
+    }
+
+    /// Gives `visit` the records from `cursor` on, until `end` or until the budget is spent.
+    /// `visit` says how many bytes it has listed so far.
+    pub(crate) fn walk(
+        &self,
+        mut cursor: Cursor,
+        end: Option<Cursor>,
+        budget_bytes: usize,
+        mut visit: impl FnMut(&[u8], Held<'_>) -> usize,
+    ) -> Option<Cursor> {
+        let (mut found, mut value) = (Vec::new(), Vec::new());
+        let (mut listed_bytes, mut visited_bytes) = (0, 0);
+        let furthest = end.map_or(u64::MAX, |end| end.position.saturating_sub(1));
         let next = 'step: loop {
             let group = self.geometry.group(cursor.hash());
             // A group that has merged since the start is visited once for each of its parts.
-            let last = cursor.position | u64::MAX >> group.bits.max(cursor.bits());
+            let last = furthest.min(cursor.position | u64::MAX >> group.bits.max(cursor.bits()));
             let pointers = || group.offsets().flat_map(|offset| self.pointers(offset));
             self.prefetch_keys(pointers());
-            purged = purged.max(self.purged(group));
             found.clear();
             visited_bytes += VISIT_BYTES;
             for offset in pointers().map(|pointer| pointer.offset()) {
@@ -89,31 +115,20 @@ impl Store {
             found.sort_unstable();
             // No cursor can lie between keys that have one hash.
             for alike in found.chunk_by(|a, b| a.0 == b.0) {
-                if out.len_bytes() >= budget_bytes.max(1) {
+                if listed_bytes >= budget_bytes.max(1) {
                     break 'step Some(alike[0].0);
                 }
-                (alike.iter()).for_each(|&(_, offset)| self.list(offset, &mut value, out));
-            }
-            match last.checked_add(1) {
-                Some(next) if out.len_bytes() + visited_bytes < budget_bytes => {
-                    cursor.position = next;
+                for record in alike.iter().map(|&(_, offset)| self.record(offset)) {
+                    listed_bytes = record.with_key(self.geometry, |key| {
+                        visit(key, self.held(record, key, &mut value))
+                    });
                 }
-                next => break next,
             }
+            if last == furthest || listed_bytes + visited_bytes >= budget_bytes {
+                break last.checked_add(1);
+            }
+            cursor.position = last + 1;
         };
-        let next = next.map(|position| Cursor { position, ..cursor });
-        Scanned { next, purged }
-    }
-
-    fn list(&self, offset: usize, buffer: &mut Vec<u8>, out: &mut ListBuffer) {
-        let record = self.record(offset);
-        record.with_key(self.geometry, |key| {
-            let held = self.held(record, key, buffer);
-            out.push(&Stored {
-                write: Write::new(key, held.value),
-                version: held.version,
-                write_gap_ns: held.write_gap_ns,
-            });
-        });
+        next.map(|position| Cursor { position, ..cursor })
     }
 }

@@ -10,18 +10,19 @@
 //! refuse a sound transaction but never pass an unsound one.
 
 mod recent;
+mod reservations;
 mod table;
 
-use nohash_hasher::IntMap;
-
 use recent::RecentWrites;
+use reservations::{Prepared, Reservations};
 pub(crate) use table::KeyTable;
 
 use crate::limits::PATIENCE_NS;
 use crate::rules::{Rule, enforced};
-use crate::types::{KeyHash, Timestamp, TxnId};
+use crate::types::{ClientId, KeyHash, Timestamp, TxnId};
 use crate::wire::{
-    EarlyValidate, List, ListBuffer, ListWrites, Listing, Read, ReadConflict, Validate, Verdict,
+    EarlyValidate, List, ListBuffer, ListWrites, Listing, Read, ReadConflict, Reserve, Validate,
+    Verdict,
 };
 
 const PREPARED_MAX: usize = 1 << 20;
@@ -31,7 +32,8 @@ const KEYS_AHEAD: usize = 8;
 #[derive(Debug)]
 pub(crate) struct Validator {
     table: KeyTable,
-    prepared: IntMap<KeyHash, TxnId>,
+    prepared: Prepared,
+    reservations: Reservations,
     recent: RecentWrites,
 }
 
@@ -46,7 +48,8 @@ impl Validator {
         };
         Self {
             table: KeyTable::new(keys, floor),
-            prepared: IntMap::default(),
+            prepared: Prepared::default(),
+            reservations: Reservations::default(),
             recent: RecentWrites::new(keys, term, floor),
         }
     }
@@ -62,9 +65,18 @@ impl Validator {
             Some(ReadConflict::Stale(hash))
         } else if self.last_prepared(hash) > fresh {
             Some(ReadConflict::Contended(hash))
+        } else if last.ts > fresh {
+            self.unproven(hash, last.ts, fresh)
         } else {
-            (last.ts > fresh).then_some(ReadConflict::Unproven(hash, last.ts))
+            None
         }
+    }
+
+    /// The table can bound a key's writes only by `bound`. A reservation may know better.
+    #[cold]
+    fn unproven(&self, hash: KeyHash, bound: Timestamp, fresh: Timestamp) -> Option<ReadConflict> {
+        let bound = (self.reservations.last_write(hash)).map_or(bound, |exact| exact.min(bound));
+        (bound > fresh).then_some(ReadConflict::Unproven(hash, bound))
     }
 
     /// The timestamp that a write to this key must exceed.
@@ -90,6 +102,10 @@ impl Validator {
         let above = writes.iter().map(|hash| self.write_bound(hash)).max();
         if above.is_some() {
             self.recent.note_arrival(txn.ts, time);
+        }
+        let is_reserving = above.is_some() && self.reservations.has_keys();
+        if is_reserving && conflicts.is_empty() && self.must_give_way(request) {
+            return Verdict::Reserved;
         }
         if !conflicts.is_empty() || above.is_some_and(|above| above >= txn.ts) {
             let is_late = above.is_some() && txn.ts <= self.recent.closed();
@@ -117,7 +133,15 @@ impl Validator {
                 self.give_up_on(hash, earlier);
             }
         }
+        if is_reserving {
+            (writes.words()).for_each(|hash| self.reservations.note_write(hash, txn.ts));
+        }
         Verdict::Valid
+    }
+
+    #[cold]
+    fn must_give_way(&self, request: &Validate<'_>) -> bool {
+        (request.writes.words()).any(|hash| self.reservations.turns_away(hash, request.priority))
     }
 
     /// Notes reads at a timestamp under the ceiling before anyone knows what they will find, and
@@ -156,7 +180,7 @@ impl Validator {
     }
 
     /// Takes the outcome of an attempt that may have prepared `writes`.
-    pub fn release(&mut self, txn: TxnId, committed: bool, writes: List<'_, KeyHash>) {
+    pub fn release(&mut self, txn: TxnId, committed: bool, writes: List<'_, KeyHash>, now_ns: u64) {
         for hash in writes.iter() {
             if self.prepared.get(&hash) == Some(&txn) {
                 self.prepared.remove(&hash);
@@ -165,10 +189,39 @@ impl Validator {
                 }
             }
         }
+        if self.reservations.has_keys() {
+            (writes.words())
+                .for_each(|hash| self.reservations.review(hash, &self.prepared, now_ns));
+        }
     }
 
-    /// Stops waiting for the outcomes that are overdue at `time`.
-    pub fn expire(&mut self, time: Timestamp) {
+    /// Makes, replaces or renews a reservation.
+    pub fn reserve(&mut self, client: ClientId, request: &Reserve<'_>, now_ns: u64) {
+        let (table, prepared) = (&self.table, &self.prepared);
+        let last_write = |hash| {
+            let last_prepared = prepared.get(&hash).map_or(Timestamp(0), |txn| txn.ts);
+            table.last_write(hash).ts.max(last_prepared)
+        };
+        (self.reservations).reserve(client, request, last_write, prepared, now_ns);
+    }
+
+    pub fn unreserve(&mut self, priority: TxnId, now_ns: u64) {
+        (self.reservations).unreserve(priority, &self.prepared, now_ns);
+    }
+
+    /// A client whose reservation's turn has come, and its token.
+    #[inline]
+    pub fn next_turn(&mut self) -> Option<(ClientId, u64)> {
+        self.reservations.turns.pop()
+    }
+
+    pub fn reservations(&self) -> usize {
+        self.reservations.len()
+    }
+
+    /// Stops waiting for the outcomes that are overdue at `time`, and for silent reservations.
+    /// Returns whether it has ended any of the latter.
+    pub fn expire(&mut self, time: Timestamp, now_ns: u64) -> bool {
         let mut prepared = std::mem::take(&mut self.prepared);
         prepared.retain(|&hash, txn| {
             let overdue = txn.ts + PATIENCE_NS <= time;
@@ -178,6 +231,7 @@ impl Validator {
             !overdue
         });
         self.prepared = prepared;
+        self.reservations.expire(&self.prepared, now_ns)
     }
 
     /// Counting an undecided write as written is safe whether or not it committed.

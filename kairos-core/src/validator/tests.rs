@@ -21,6 +21,7 @@ fn judge(
         validator: ValidatorId(0),
         txn: txn(ts),
         clock: Timestamp(ts),
+        priority: None,
         reads: a.fill(reads.iter().map(|&(key, fresh)| Read {
             hash: KeyHash(key),
             fresh: Timestamp(fresh),
@@ -39,6 +40,7 @@ fn release(validator: &mut Validator, ts: u64, key: u64, committed: bool) {
         txn(ts),
         committed,
         ListBuffer::default().fill([KeyHash(key)]),
+        0,
     );
 }
 

@@ -3,9 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use super::codec::{Bytes, Item, List};
+use super::history::{Page, Pinned, Scan};
+use super::log::Acknowledgement;
 use super::route::Route;
-use super::validation::{EarlyValidate, ListWrites, Listing, TimeSample, Validate, Verdict};
-use crate::limits;
+use super::validation::{
+    EarlyValidate, ListWrites, Listing, Reserve, TimeSample, Validate, Verdict,
+};
+use super::write::Write;
 use crate::types::{Epoch, IdSet, KeyHash, ShardId, Timestamp, TxnId, ValidatorId, word};
 
 /// What a client asks of a site.
@@ -49,7 +53,7 @@ pub enum Request<'a> {
         txn: TxnId,
         /// The shards at which it is staged.
         participants: IdSet,
-        /// The home's own writes.
+        /// The home's own writes, unless they are staged there.
         #[serde(borrow)]
         writes: List<'a, Write<'a>>,
     },
@@ -63,6 +67,8 @@ pub enum Request<'a> {
         shard: ShardId,
         /// The attempt.
         txn: TxnId,
+        /// The reply gives this in place of the attempt's number, which may be another client's.
+        token: u64,
     },
     /// Asks for [`Reply::Echo`] and nothing more, to time a link.
     Echo,
@@ -70,6 +76,53 @@ pub enum Request<'a> {
     ValidateEarly(#[serde(borrow)] EarlyValidate<'a>),
     /// Asks a validator for the writes that it has passed lately.
     ListWrites(ListWrites),
+    /// Has a shard stage an attempt whose writes follow in pieces, however long they take.
+    Intend {
+        /// The shard that stores the keys. It may be the home.
+        shard: ShardId,
+        /// The attempt.
+        txn: TxnId,
+        /// The shard that will decide.
+        home: ShardId,
+        /// The keys that will be written.
+        #[serde(borrow)]
+        keys: List<'a, KeyHash>,
+    },
+    /// Some of the writes that [`Request::Intend`] has announced.
+    Piece {
+        /// The shard that stores the keys.
+        shard: ShardId,
+        /// The attempt.
+        txn: TxnId,
+        /// Its home. If the same site leads that, this counts as a [`Request::Renew`].
+        home: ShardId,
+        /// Tells the attempt's pieces at this shard apart.
+        number: u8,
+        /// The writes.
+        #[serde(borrow)]
+        writes: List<'a, Write<'a>>,
+    },
+    /// Tells a home that the client of an attempt which is staged there is still at work.
+    Renew {
+        /// The home.
+        shard: ShardId,
+        /// The attempt.
+        txn: TxnId,
+    },
+    /// Tells a home which of its decisions a client will never ask about.
+    Acknowledge(ShardId, Acknowledgement),
+    /// Asks a validator to keep younger writers off some keys, or to go on doing so.
+    Reserve(#[serde(borrow)] Reserve<'a>),
+    /// Ends the reservation that has this priority.
+    Unreserve(ValidatorId, TxnId),
+    /// Asks a shard to keep what it holds at the pin's timestamp, or to go on doing so.
+    Pin(ShardId, TxnId),
+    /// Ends a pin.
+    Unpin(ShardId, TxnId),
+    /// Reads a key as it was at [`Get::at_least`].
+    GetPast(#[serde(borrow)] Get<'a>),
+    /// Lists some of a shard's keys as they were at one timestamp.
+    Scan(#[serde(borrow)] Scan<'a>),
 }
 
 /// What a pong echoes.
@@ -92,33 +145,6 @@ pub struct Get<'a> {
     pub key: Bytes<'a>,
     /// The server holds the request, for a while, until it can promise this freshness.
     pub at_least: Timestamp,
-}
-
-/// A put or a delete.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Write<'a> {
-    #[serde(borrow)]
-    key: Bytes<'a>,
-    #[serde(borrow)]
-    value: Option<Bytes<'a>>,
-}
-
-impl<'a> Write<'a> {
-    /// A put, or with no value a delete.
-    pub fn new(key: &'a [u8], value: Option<&'a [u8]>) -> Self {
-        let (key, value) = (Bytes(key), value.map(Bytes));
-        Self { key, value }
-    }
-
-    /// The key.
-    pub fn key(self) -> &'a [u8] {
-        self.key.0
-    }
-
-    /// The value, unless this is a delete.
-    pub fn value(self) -> Option<&'a [u8]> {
-        self.value.map(|value| value.0)
-    }
 }
 
 /// The outcome of a staged attempt, from its client or its home.
@@ -150,12 +176,12 @@ pub enum Reply<'a> {
         #[serde(borrow)]
         views: List<'a, View>,
     },
-    /// Answers [`Request::Get`] or [`Request::Share`].
+    /// Answers [`Request::Get`], [`Request::Share`] or [`Request::GetPast`].
     Got {
         /// From the request.
         #[serde(with = "word")]
         token: u64,
-        /// `None` if this site does not serve the key's shard.
+        /// `None` if this site does not serve the key's shard, or cannot answer yet.
         #[serde(borrow)]
         found: Option<Found<'a>>,
     },
@@ -170,7 +196,8 @@ pub enum Reply<'a> {
         #[serde(borrow)]
         verdict: Verdict<'a>,
     },
-    /// Answers [`Request::Stage`], [`Request::Decide`] or [`Request::Inquire`].
+    /// Answers [`Request::Stage`], [`Request::Intend`], [`Request::Decide`] or
+    /// [`Request::Inquire`].
     Written {
         /// The shard.
         shard: ShardId,
@@ -198,6 +225,32 @@ pub enum Reply<'a> {
     },
     /// Answers [`Request::ListWrites`]. A site that is not the validator says nothing.
     Listed(#[serde(borrow)] Listing<'a>),
+    /// Answers [`Request::Piece`].
+    PieceWritten {
+        /// The shard.
+        shard: ShardId,
+        /// The attempt.
+        attempt: u64,
+        /// From the request.
+        number: u8,
+        /// What became of the writes.
+        answer: Answer,
+    },
+    /// Says, ahead of its answer, that a read has waited in vain for a staged write.
+    Blocked {
+        /// From the request.
+        token: u64,
+        /// The home of that write.
+        home: ShardId,
+    },
+    /// Answers [`Request::Reserve`], once it is the asker's turn, with [`Reserve::token`].
+    Reserved(ValidatorId, u64),
+    /// Answers [`Request::Pin`], with the pin's attempt number.
+    Pinned(ShardId, u64, Pinned),
+    /// Answers the [`Request::GetPast`] with this token: the shard no longer has that past.
+    Lost(u64),
+    /// Answers the [`Request::Scan`] with this token.
+    Page(u64, #[serde(borrow)] Page<'a>),
 }
 
 /// What a reader must know to find and check the blocks of one store.
@@ -221,6 +274,10 @@ pub struct View {
     pub geometry: Geometry,
     /// Every write dated up to this is in that memory already.
     pub watermark: Timestamp,
+    /// Whether the primary hears from a majority.
+    pub has_quorum: bool,
+    /// How long the shard's entries have lately taken to commit.
+    pub replication_ns: u64,
 }
 
 /// The result of a read.
@@ -251,12 +308,8 @@ pub enum Answer {
     Forgotten,
     /// This site cannot take writes for the shard now. It says nothing of the outcome.
     Unavailable,
+    /// Refused for good, since the shard's transaction table has no room for now.
+    Crowded,
 }
 
 impl Item<'_> for View {}
-
-impl<'a> Item<'a> for Write<'a> {
-    fn is_valid(&self) -> bool {
-        limits::check(self.key(), self.value()).is_ok()
-    }
-}

@@ -4,10 +4,12 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::client::Write;
 use super::codec::{Bytes, Item, List};
 use super::route::Holder;
-use crate::types::{Epoch, IdSet, Position, ShardId, SiteId, Timestamp, TxnId, ValidatorId};
+use super::write::Write;
+use crate::types::{
+    Epoch, IdSet, KeyHash, Position, ShardId, SiteId, Timestamp, TxnId, ValidatorId,
+};
 
 /// The parts of a snapshot, in the order in which they come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -96,7 +98,7 @@ pub enum Entry<'a> {
         txn: TxnId,
         /// The shards at which it is staged.
         participants: IdSet,
-        /// The home's own writes.
+        /// The home's own writes, unless they are staged there.
         #[serde(borrow)]
         writes: List<'a, Write<'a>>,
     },
@@ -111,7 +113,7 @@ pub enum Entry<'a> {
     },
     /// Renews or hands over a validator's grant.
     GrantRequest(GrantRequest),
-    /// Drops the decisions up to `horizon` that no participant can still ask about.
+    /// What format 1 has in place of [`Entry::Sweep`]. It keeps nothing for clients.
     Forget {
         /// Up to here, the lack of a decision does not mean an abort.
         horizon: Timestamp,
@@ -119,7 +121,64 @@ pub enum Entry<'a> {
         #[serde(borrow)]
         watermarks: List<'a, Timestamp>,
     },
+    /// Drops old decisions.
+    Sweep(#[serde(borrow)] Sweep<'a>),
+    /// See [`super::Request::Intend`].
+    Intend {
+        /// The attempt.
+        txn: TxnId,
+        /// The shard that will decide.
+        home: ShardId,
+        /// The keys that will be written.
+        #[serde(borrow)]
+        keys: List<'a, KeyHash>,
+    },
+    /// See [`super::Request::Piece`].
+    Piece {
+        /// The attempt.
+        txn: TxnId,
+        /// Tells the attempt's pieces apart.
+        number: u8,
+        /// The writes.
+        #[serde(borrow)]
+        writes: List<'a, Write<'a>>,
+    },
+    /// See [`super::Request::Pin`].
+    Pin {
+        /// Its timestamp and its name.
+        pin: TxnId,
+        /// It ends when `closed` reaches this.
+        until: Timestamp,
+    },
+    /// Ends a pin.
+    Unpin(TxnId),
 }
+
+/// Which decisions a home no longer needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sweep<'a> {
+    /// Later ones all stay.
+    pub up_to: Timestamp,
+    /// By shard: no attempt with this home and dated up to that is staged there, or ever will be.
+    #[serde(borrow)]
+    pub watermarks: List<'a, Timestamp>,
+    /// What clients have heard.
+    #[serde(borrow)]
+    pub acknowledgements: List<'a, Acknowledgement>,
+    /// How many commits are kept for clients that may not have heard of them.
+    pub unclaimed_max: u32,
+}
+
+/// A client's word that it knows how its attempts at one home have ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Acknowledgement {
+    /// Their [`TxnId::client`].
+    pub client: u64,
+    /// It speaks for those whose [`TxnId::attempt`] is less than this.
+    pub below: u64,
+}
+
+impl Item<'_> for Acknowledgement {}
 
 impl<'a> Item<'a> for Logged<'a> {}
 

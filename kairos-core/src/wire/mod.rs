@@ -4,20 +4,24 @@
 
 mod client;
 mod codec;
+mod history;
 mod log;
 mod peer;
 mod replica;
 mod route;
 mod validation;
+mod write;
 
 pub use client::*;
 pub(crate) use codec::{BUFFER_KEEP_BYTES, encode_with_list};
 pub use codec::{Bytes, Item, List, ListBuffer, Malformed, decode, encode};
+pub use history::*;
 pub use log::*;
 pub use peer::*;
 pub use replica::*;
 pub use route::*;
 pub use validation::*;
+pub use write::*;
 
 #[cfg(test)]
 mod tests {
@@ -33,7 +37,7 @@ mod tests {
         })]
         #[test]
         fn whatever_decodes_survives_a_round_trip(
-            tag in 0u8..13,
+            tag in 0u8..24,
             rest in prop::collection::vec(prop_oneof![0u8..4, any::<u8>()], 0..80),
         ) {
             let bytes = [&[tag][..], &rest].concat();

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::codec::{Item, List};
 use super::log::{Logged, Part};
-use crate::types::{Epoch, Position, ShardId, Timestamp};
+use crate::types::{Epoch, IdSet, Position, ShardId, Timestamp};
 
 /// The state of one replica, as heartbeats carry it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +25,12 @@ pub struct Report {
     pub commit: u64,
     /// Its watermark.
     pub watermark: Timestamp,
+    /// Its `closed`.
+    pub closed: Timestamp,
+    /// The homes of the attempts that are staged there, and dated up to `closed`.
+    pub awaited_homes: IdSet,
+    /// How long the shard's entries have lately taken to commit, as far as it knows.
+    pub replication_ns: u64,
     /// Whether its disk has stopped answering.
     pub stalled: bool,
     /// What its region can hold.

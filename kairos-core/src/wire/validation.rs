@@ -14,6 +14,8 @@ pub struct Validate<'a> {
     pub txn: TxnId,
     /// The client's idea of the time, before any margin was added.
     pub clock: Timestamp,
+    /// That of the transaction's reservation, if it has one.
+    pub priority: Option<TxnId>,
     /// The keys read.
     #[serde(borrow)]
     pub reads: List<'a, Read>,
@@ -50,6 +52,26 @@ pub enum Verdict<'a> {
     Early(TimeSample),
     /// This site cannot validate those keys now.
     Unavailable,
+    /// An older transaction has reserved a key that this one writes. Nothing was noted.
+    Reserved,
+}
+
+/// The keys of one validator that a transaction which keeps losing expects to use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Reserve<'a> {
+    /// The validator.
+    pub validator: ValidatorId,
+    /// Names the reservation. It is dated at the transaction's first loss, and the lowest goes
+    /// first.
+    pub priority: TxnId,
+    /// Echoed in the reply. A higher one replaces the keys, and an equal one renews them.
+    pub token: u64,
+    /// The keys that it reads.
+    #[serde(borrow)]
+    pub reads: List<'a, KeyHash>,
+    /// The keys that it writes.
+    #[serde(borrow)]
+    pub writes: List<'a, KeyHash>,
 }
 
 /// Why a read was refused.

@@ -82,19 +82,33 @@ impl Costs {
     fn of(&self, packet: &Packet) -> (Task, u64) {
         let writing = |keys: usize| (Task::Write, keys as u64 * self.write_ns);
         match packet.request() {
-            Some(Request::Get(_) | Request::Share(_)) => return (Task::Read, self.read_ns),
+            Some(Request::Get(_) | Request::Share(_) | Request::GetPast(_) | Request::Scan(_)) => {
+                return (Task::Read, self.read_ns);
+            }
             Some(Request::Validate(_) | Request::ValidateEarly(_) | Request::ListWrites(_)) => {
                 return (Task::Validation, self.validation_ns);
             }
-            Some(Request::Release { .. }) => return (Task::Validation, 0),
-            Some(Request::Stage { writes, .. } | Request::Decide { writes, .. }) => {
+            Some(Request::Release { .. } | Request::Reserve(_) | Request::Unreserve(..)) => {
+                return (Task::Validation, 0);
+            }
+            Some(
+                Request::Stage { writes, .. }
+                | Request::Decide { writes, .. }
+                | Request::Piece { writes, .. },
+            ) => {
                 return writing(writes.iter().count());
             }
-            Some(Request::Resolve(_) | Request::Inquire { .. }) => return writing(0),
-            Some(Request::Ping(_) | Request::Echo) | None => {}
+            Some(Request::Resolve(_) | Request::Inquire { .. } | Request::Intend { .. }) => {
+                return writing(0);
+            }
+            Some(Request::Ping(_) | Request::Echo | Request::Pin(..) | Request::Unpin(..))
+            | None => {}
+            Some(Request::Renew { .. } | Request::Acknowledge(..)) => {}
         }
         let keys = |entry| match entry {
-            Entry::Stage { writes, .. } | Entry::Decide { writes, .. } => writes.iter().count(),
+            Entry::Stage { writes, .. }
+            | Entry::Decide { writes, .. }
+            | Entry::Piece { writes, .. } => writes.iter().count(),
             _ => 0,
         };
         match packet.peer_message() {

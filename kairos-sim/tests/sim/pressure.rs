@@ -1,9 +1,8 @@
 //! Shards that are short of space, and primaries with more to do than fits in a round.
 
 use kairos_core::client::{Config, Failure, Reach};
-use kairos_core::server::{Page, Scan};
 use kairos_core::types::{SECOND, ShardId, SiteId, Timestamp};
-use kairos_core::wire::{Bytes, Get, ListBuffer, Reply, Request, encode};
+use kairos_core::wire::{Bytes, Get, Reply, Request, encode};
 use kairos_sim::world::{Body, Clock, Packet, Setup};
 
 use crate::rig::*;
@@ -214,24 +213,23 @@ fn prepare(rig: &mut Rig, client: usize, keys: std::ops::Range<u64>) -> Vec<Pack
 #[test]
 fn a_close_that_falls_due_under_a_backlog_is_logged_after_it() {
     let mut rig = Rig::with(one_shard(false));
-    let client = rig.client();
+    let whole = Config {
+        whole_max_bytes: usize::MAX,
+        ..uncached()
+    };
+    let client = rig.client_with(whole, Reach::Messages, Clock::default());
     let decides = [0, 11, 22].map(|first| prepare(&mut rig, client, first..first + 11));
     rig.world.kill_client(client);
     rig.world.hold(acks());
     deliver_at_once(&mut rig, 0, &decides.concat());
-    let scan = Scan {
-        shard: ShardId(0),
-        at: rig.world.server(SiteId(0)).unwrap().time() + 50 * MS,
-        cursor: None,
-    };
-    let is_early = |rig: &mut Rig| {
+    let backlog_ns = rig.world.now_ns();
+    let has_closed_since = |rig: &mut Rig| {
         rig.world.run_for(200 * MS);
-        let buffer = &mut ListBuffer::default();
-        (rig.world).round(SiteId(0), |server| server.scan(scan, buffer) == Page::Early)
+        rig.shard(0).watermark_lag_ns < rig.world.now_ns() - backlog_ns + 2 * MS
     };
-    assert!(is_early(&mut rig) && is_early(&mut rig));
+    assert!(!has_closed_since(&mut rig) && !has_closed_since(&mut rig));
     rig.world.release();
-    assert!((0..5).any(|_| !is_early(&mut rig)));
+    assert!((0..5).any(|_| has_closed_since(&mut rig)));
 }
 
 #[test]

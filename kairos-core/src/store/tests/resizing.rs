@@ -136,7 +136,7 @@ fn a_scan_lists_each_key_once_while_the_index_grows_and_shrinks() {
         let (mut cursor, mut version) = (Some(store.first_cursor()), 1);
         let (mut buffer, mut seen) = (ListBuffer::default(), HashSet::new());
         while let Some(from) = cursor {
-            cursor = store.scan(from, budget_bytes, &mut buffer).next;
+            cursor = store.scan(from, budget_bytes, &mut buffer);
             assert!(buffer.len_bytes() < budget_bytes + 32);
             for stored in buffer.list::<Stored>().iter() {
                 assert!(seen.insert(stored.write.key().to_vec()));
@@ -149,16 +149,4 @@ fn a_scan_lists_each_key_once_while_the_index_grows_and_shrinks() {
         }
         assert!((0..KEPT).all(|key| seen.contains(&key.to_le_bytes()[..])));
     }
-}
-
-#[test]
-fn a_scan_tells_of_a_purged_delete_that_it_would_have_listed() {
-    let mut store = store();
-    flood(&mut store, 0..2_000, 1);
-    let mut buffer = ListBuffer::default();
-    let first = store.scan(store.first_cursor(), 1_000, &mut buffer);
-    assert_eq!(first.purged, Timestamp(0));
-    drain(&mut store, 0..2_000, 7);
-    let rest = store.scan(first.next.unwrap(), usize::MAX, &mut buffer);
-    assert_eq!((rest.next, rest.purged), (None, Timestamp(7)));
 }
