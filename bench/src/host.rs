@@ -49,6 +49,11 @@ pub(crate) fn resident_bytes(pid: u32) -> Option<u64> {
     Some(field(format!("/proc/{pid}/status"), "VmRSS:")? << 10)
 }
 
+/// The most memory that a process on this host has occupied so far.
+pub(crate) fn peak_resident_bytes(pid: u32) -> Option<u64> {
+    Some(field(format!("/proc/{pid}/status"), "VmHWM:")? << 10)
+}
+
 /// What the host has free, or this process's control group allows if that is less.
 pub(crate) fn available_bytes() -> Option<u64> {
     let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();

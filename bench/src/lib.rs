@@ -8,6 +8,7 @@
 mod arrivals;
 mod caching;
 pub mod compare;
+pub mod contention;
 mod control;
 mod error;
 pub mod experiment;

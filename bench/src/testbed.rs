@@ -127,6 +127,11 @@ impl Testbed {
         self
     }
 
+    /// What names the cluster to `--cluster`.
+    pub(crate) fn target(&self) -> &Path {
+        &self.target
+    }
+
     /// Connects a client with these settings.
     pub(crate) fn connect(&self, builder: Builder) -> Result<Client> {
         let builder = builder.fabric_choice(self.cluster.fabric);
@@ -138,10 +143,20 @@ impl Testbed {
     /// Writes every key of the workload, in batches.
     pub fn load(&self, workload: &Workload) -> Result<()> {
         workload.check()?;
+        self.load_keys(workload, workload.scattered_keys(), &workload.value())
+    }
+
+    /// Writes `value` to each of `keys`, whose number and length are those of the workload's.
+    pub(crate) fn load_keys(
+        &self,
+        workload: &Workload,
+        keys: impl Iterator<Item: AsRef<[u8]>>,
+        value: &[u8],
+    ) -> Result<()> {
         let client = self.connect(Client::builder().cache_bytes(0).timeout(LOAD_TIMEOUT))?;
-        let (bar, value) = (progress("loading", workload.keys), workload.value());
+        let bar = progress("loading", workload.keys);
         let batch_keys = LOAD_BATCH_BYTES.div_ceil(workload.record_bytes());
-        let keys = RefCell::new(workload.scattered_keys());
+        let keys = RefCell::new(keys);
         let loaded = lanes::run(LOAD_IN_FLIGHT, &self.stop, async |_| {
             loop {
                 let batch: Vec<_> = keys.borrow_mut().by_ref().take(batch_keys).collect();
@@ -149,7 +164,7 @@ impl Testbed {
                     return Ok(());
                 }
                 client
-                    .transact_async(async |tx| batch.iter().try_for_each(|key| tx.put(key, &value)))
+                    .transact_async(async |tx| batch.iter().try_for_each(|key| tx.put(key, value)))
                     .await?;
                 bar.inc(batch.len() as u64);
             }

@@ -1,6 +1,7 @@
 //! `kairos bench`.
 
 mod compare;
+mod contention;
 mod experiment;
 mod flags;
 mod latency;
@@ -20,6 +21,8 @@ pub enum Command {
     Ycsb(Box<ycsb::Flags>),
     /// Time each step of a transaction, beside the bare fabric
     Latency(Box<latency::Flags>),
+    /// Time long transactions, hot keys and a dump, each beside rival writers
+    Contention(Box<contention::Flags>),
     /// Run the same workload on Kairos and on Valkey or Redis, in turn
     Compare(Box<compare::Flags>),
     /// Rerun the paper's evaluation, simulated and live, and write tables, plots and a report
@@ -32,6 +35,7 @@ pub fn run(context: &Context, command: &Command) -> Result<Answer> {
     match command {
         Command::Ycsb(flags) => stoppable(|stop| ycsb::run(context, flags, stop)),
         Command::Latency(flags) => stoppable(|stop| latency::run(context, flags, stop)),
+        Command::Contention(flags) => stoppable(|stop| contention::run(context, flags, stop)),
         Command::Compare(flags) => stoppable(|stop| compare::run(context, flags, stop)),
         Command::Experiment(flags) => stoppable(|stop| experiment::run(context, flags, stop)),
         Command::Verify(flags) => verify::run(context, flags),

@@ -4,6 +4,7 @@ mod access;
 mod bad_peers;
 mod bench;
 mod commands;
+mod contention;
 mod disk;
 mod dump;
 mod experiment;
