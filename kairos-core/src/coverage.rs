@@ -28,6 +28,18 @@ branches! {
     SnapshotAbandoned = "snapshot_abandoned",
     /// A rebuilding replica left an append unanswered, since its disk was behind.
     RebuildThrottled = "rebuild_throttled",
+    /// A backup that is caught up did the same.
+    BackupCongested = "backup_congested",
+    /// A transfer went on after its backup had been taken for dead.
+    SnapshotResumed = "snapshot_resumed",
+    /// A primary began to slow its writers for a rebuild.
+    WritersThrottled = "writers_throttled",
+    /// A rebuild needed more of the log than may be kept for it.
+    PinOutgrown = "pin_outgrown",
+    /// A primary asked to be replaced, since its disk had stalled.
+    ResignedForHungDisk = "resigned_for_hung_disk",
+    /// A primary asked to be replaced, since commits had left its disk far behind.
+    ResignedForSlowDisk = "resigned_for_slow_disk",
     /// A store's index gave up buckets.
     IndexShrunk = "index_shrunk",
     /// The registry refused a claim.
@@ -110,7 +122,7 @@ pub struct Coverage([u64; NAMES.len()]);
 
 impl Default for Coverage {
     fn default() -> Self {
-        Self([0; _])
+        Self([0; NAMES.len()])
     }
 }
 

@@ -251,6 +251,9 @@ impl Worker {
 fn log(node: &str, notice: Notice) {
     match notice {
         Notice::Leading(shard, epoch) => tracing::info!(node, %shard, %epoch, "leading"),
+        Notice::Resigning(shard) => {
+            tracing::warn!(node, %shard, "the disk is hung or too slow; asking a backup to lead");
+        }
         Notice::Deposed(shard, epoch) => tracing::info!(node, %shard, %epoch, "deposed"),
         Notice::CatchingUp(shard) => tracing::info!(node, %shard, "catching up"),
         Notice::CaughtUp(shard) => tracing::info!(node, %shard, "caught up"),

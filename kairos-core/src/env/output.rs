@@ -36,6 +36,8 @@ pub enum Notice {
     Leading(ShardId, Epoch),
     /// This site no longer leads a shard, which has reached the given epoch.
     Deposed(ShardId, Epoch),
+    /// This site asks to be replaced as a shard's primary, since its disk is hung or too slow.
+    Resigning(ShardId),
     /// A replica is taking a snapshot from its primary.
     CatchingUp(ShardId),
     /// A replica counts toward quorums again.

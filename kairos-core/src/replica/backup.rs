@@ -20,7 +20,12 @@ use crate::wire::{Ack, Append, Chunk, Malformed, Progress, ReplicaMessage};
 impl Replica {
     fn follow(&mut self, env: &Env) {
         self.hear_primary(env);
-        self.role = Role::Backup;
+        // A primary that resigns goes on sending, which is no reason to drop a claim.
+        let succeeds = matches!(self.role, Role::Claiming { .. })
+            && self.reports[self.state.owner()].resigning;
+        if !succeeds {
+            self.role = Role::Backup;
+        }
     }
 
     fn acknowledge(&self, env: &mut Env, rewinds: u64, progress: Progress) {
@@ -46,6 +51,10 @@ impl Replica {
         self.following.wants_capacity = append.wants_capacity;
         let (state, rewinds) = (&mut self.state, append.rewinds);
         let caught_up_at = match &self.standing {
+            Standing::CaughtUp if state.journal.as_ref().is_some_and(|j| j.is_full(env)) => {
+                env.coverage.reach(Branch::BackupCongested);
+                return Ok(());
+            }
             Standing::CaughtUp => Some(0),
             // Its answers do not wait for the disk, so only silence can slow the primary down.
             _ if state.journal.as_ref().is_some_and(|j| j.is_congested(env)) => {

@@ -28,8 +28,8 @@ use crate::wire::{Promise, ReplicaMessage, Report};
 const EPOCH_MAX: Epoch = Epoch(u64::MAX / 2);
 
 impl Report {
-    fn can_lead(&self) -> bool {
-        self.caught_up && !self.stalled
+    pub(super) fn can_lead(&self) -> bool {
+        self.caught_up && !self.stalled && !self.resigning
     }
 }
 
@@ -37,6 +37,7 @@ impl Replica {
     pub(super) fn hear_primary(&mut self, env: &Env) {
         self.watch.hear_primary(env);
         let report = &mut self.reports[self.state.owner()];
+        report.resigning &= report.epoch == self.state.promised;
         (report.leading, report.epoch) = (true, self.state.promised);
     }
 
@@ -92,6 +93,7 @@ impl Replica {
             awaited_homes: state.shard.txn_table.awaited_homes(),
             replication_ns: env.replication_ns(state.id),
             stalled,
+            resigning: self.resignation.is_offered(env),
             capacity: state.shard.store.capacity(),
             purge_limit: state.checkpoint_purge_limit(),
         }
@@ -121,9 +123,9 @@ impl Replica {
     fn is_leaderless(&self, env: &Env) -> bool {
         let (group, owner) = (&self.state.group, self.state.owner());
         let report = self.reports[owner];
-        // The epoch's owner is alive, and says itself that it does not lead.
+        // The epoch's owner is alive, and says itself that it does not lead, or should not.
         let vacated = env.is_alive(group.site(owner))
-            && !report.leading
+            && (!report.leading || report.resigning)
             && report.epoch == self.state.promised;
         match self.role {
             _ if self.is_recovering() => false,
@@ -144,6 +146,7 @@ impl Replica {
             Role::Candidate(_) => self.send_prepare(env),
             _ => {}
         }
+        self.consider_resigning(env);
         self.consider_claiming(env);
     }
 

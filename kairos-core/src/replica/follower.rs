@@ -10,6 +10,7 @@
 
 use super::snapshot::Snapshot;
 use super::state::State;
+use super::throttle::Throttle;
 use crate::coverage::Branch;
 use crate::env::Env;
 use crate::rules::{Rule, enforced};
@@ -20,6 +21,14 @@ use crate::wire::{Ack, Append, Chunk, List, Logged, Progress, ReplicaMessage, Re
 const WINDOW_MAX_BYTES: usize = 4 << 20;
 /// How many failure timeouts pass before a snapshot that did not fit is tried again.
 const RETRY_TIMEOUTS: u64 = 5;
+/// While records are sent, the window is this many chunks, or entries would crowd them off the link.
+const WINDOW_CHUNKS: usize = 2;
+/// How many failure timeouts a rebuild waits for a backup that has fallen silent.
+const SILENT_TIMEOUTS: u64 = 25;
+/// How many it waits for one that is heard but takes nothing, if writers need the tombstones' room.
+const STUCK_TIMEOUTS: u64 = 5;
+/// With less room than this, the next writes may need that of the tombstones.
+const ROOM_LOW_BYTES: usize = 32 << 20;
 
 /// A snapshot on its way out, one chunk at a time.
 struct Transfer {
@@ -30,6 +39,10 @@ struct Transfer {
     sequence: u64,
     /// When to send the current chunk again. `None` once the last one has been loaded.
     resend_ns: Option<u64>,
+    /// How often the current chunk has been sent.
+    sends: u32,
+    /// Whether the backup has been taken for dead since it last loaded a chunk.
+    was_silent: bool,
 }
 
 pub(super) struct Follower {
@@ -51,6 +64,7 @@ pub(super) struct Follower {
     has_capacity: bool,
     probe_due: bool,
     transfer: Option<Transfer>,
+    throttle: Throttle,
     /// When a backup that was over its capacity may be offered the next snapshot.
     retry_ns: Option<u64>,
 }
@@ -70,6 +84,7 @@ impl Follower {
             has_capacity: false,
             probe_due: true,
             transfer: None,
+            throttle: Throttle::default(),
             retry_ns: None,
         }
     }
@@ -82,6 +97,21 @@ impl Follower {
 
     pub fn purge_limit(&self) -> Option<Timestamp> {
         self.transfer.as_ref()?.snapshot.purge_limit()
+    }
+
+    /// The entries after this index must stay in the log.
+    pub fn pinned_after(&self) -> Option<u64> {
+        self.throttle.is_pinned().then_some(self.received)
+    }
+
+    /// Returns whether the writers should slow down for this backup.
+    #[inline]
+    pub fn review_throttle(&mut self, state: &State, env: &mut Env, report: &Report) -> bool {
+        if self.throttle.is_pinned() {
+            let lag_bytes = state.log.bytes_after(self.received);
+            (self.throttle).review(env, lag_bytes, self.caught_up, report.stalled);
+        }
+        self.throttle.is_engaged()
     }
 
     pub fn handle_ack(&mut self, state: &State, env: &mut Env, ack: Ack) {
@@ -111,20 +141,23 @@ impl Follower {
             },
             _ if !is_current => {}
             Progress::Matched(index) => {
-                self.note_received(state, index);
+                self.note_received(state, env, index);
                 self.matched = self.matched.max(index.min(self.sent));
                 (self.caught_up, self.transfer) = (true, None);
             }
             Progress::CatchingUp(index) if self.transfer.is_some() => {
-                self.note_received(state, index);
+                self.note_received(state, env, index);
             }
             Progress::CatchingUp(_) => self.begin_transfer(state, env),
             Progress::Rejected(index) => self.handle_rejection(state, env, index),
         }
     }
 
-    fn note_received(&mut self, state: &State, index: u64) {
+    fn note_received(&mut self, state: &State, env: &Env, index: u64) {
         let received = self.received.max(index.min(self.sent));
+        if received > self.received {
+            self.throttle.note_progress(env);
+        }
         if self.window_bytes < WINDOW_MAX_BYTES {
             let bytes = state.log.bytes_after(self.received) - state.log.bytes_after(received);
             self.window_bytes = WINDOW_MAX_BYTES.min(self.window_bytes + bytes);
@@ -136,6 +169,10 @@ impl Follower {
         if index < self.matched && enforced(Rule::BackupKeepsCommits) {
             env.coverage.reach(Branch::LateRejection);
             index = self.matched;
+        }
+        // A log that began with this transfer only grows, so a late rejection must not undo it.
+        if self.transfer.as_ref().is_some_and(|t| t.boot == self.boot) {
+            index = index.max(self.received);
         }
         if index < state.log.base().index {
             return self.begin_transfer(state, env);
@@ -155,7 +192,19 @@ impl Follower {
             env.coverage.reach(Branch::SnapshotAbandoned);
             self.rewind(self.received);
         }
+        self.throttle.unpin(env);
         self.caught_up = false;
+    }
+
+    /// Whether a rebuild has waited for its backup for as long as it can.
+    fn is_overdue(&self, state: &State, env: &Env, is_alive: bool) -> bool {
+        let blocks_writers = self.purge_limit().is_some()
+            && state.shard.store.purgeable_bytes() > 0
+            && state.shard.claimed_bytes() + ROOM_LOW_BYTES > state.capacity.puts_bytes;
+        match is_alive {
+            true => blocks_writers && self.throttle.is_idle_for(env, STUCK_TIMEOUTS),
+            false => blocks_writers || self.throttle.is_idle_for(env, SILENT_TIMEOUTS),
+        }
     }
 
     fn postpone(&mut self, env: &Env) {
@@ -175,7 +224,10 @@ impl Follower {
             snapshot,
             sequence: 0,
             resend_ns: None,
+            sends: 0,
+            was_silent: false,
         });
+        self.throttle.pin(env);
         self.send_chunk(state, env);
     }
 
@@ -184,7 +236,11 @@ impl Follower {
         let Some(transfer) = self.transfer.as_mut().filter(|t| t.sequence == sequence) else {
             return;
         };
-        transfer.sequence += 1;
+        (transfer.sequence, transfer.sends) = (sequence + 1, 0);
+        if std::mem::take(&mut transfer.was_silent) {
+            env.coverage.reach(Branch::SnapshotResumed);
+        }
+        self.throttle.note_progress(env);
         if transfer.snapshot.advance(&state.shard, &state.log) {
             self.send_chunk(state, env);
         } else {
@@ -197,7 +253,10 @@ impl Follower {
         let Some(transfer) = &mut self.transfer else {
             return;
         };
-        transfer.resend_ns = Some(env.now_ns + env.config.failure_timeout_ns);
+        // On a link that takes longer than that for a chunk, copies would pile up.
+        let patience_ns = env.config.failure_timeout_ns << transfer.sends.min(2);
+        transfer.resend_ns = Some(env.now_ns + patience_ns);
+        transfer.sends = transfer.sends.saturating_add(1);
         let chunk = Chunk {
             transfer: transfer.id,
             boot: transfer.boot,
@@ -210,8 +269,17 @@ impl Follower {
 
     /// Repeats whatever the backup's `report` does not show to have arrived.
     pub fn tick(&mut self, state: &State, env: &mut Env, report: Report) {
-        if !env.is_alive(state.group.site(self.member)) {
-            return self.give_up(env);
+        let is_alive = env.is_alive(state.group.site(self.member));
+        self.throttle.tick(env);
+        if self.is_overdue(state, env, is_alive) {
+            self.give_up(env);
+        }
+        if !is_alive {
+            if let Some(transfer) = &mut self.transfer {
+                transfer.was_silent = true;
+            }
+            self.caught_up = false;
+            return;
         }
         if self.retry_ns.is_some() && !state.shard.store.fits(report.capacity) {
             self.postpone(env);
@@ -230,15 +298,19 @@ impl Follower {
 
     /// Sends the entries that the window allows.
     pub fn ship(&mut self, state: &State, env: &mut Env, min_match_index: u64) {
-        if (self.transfer.as_ref()).is_some_and(|t| !t.snapshot.is_past_base()) {
-            return;
-        }
+        let window_bytes = match &self.transfer {
+            Some(transfer) if !transfer.snapshot.is_past_base() => return,
+            Some(transfer) if transfer.resend_ns.is_some() => {
+                (self.window_bytes).min(WINDOW_CHUNKS * env.config.chunk_bytes)
+            }
+            _ => self.window_bytes,
+        };
         let log = &state.log;
         // If what it needs is gone, its answer to this starts a transfer.
         self.sent = self.sent.max(log.base().index);
         while let Some((entries, last)) = log.run(self.sent + 1)
             && self.received >= log.base().index
-            && log.bytes_after(self.received) - log.bytes_after(self.sent) < self.window_bytes
+            && log.bytes_after(self.received) - log.bytes_after(self.sent) < window_bytes
         {
             self.append(state, env, entries, min_match_index);
             self.sent = last;

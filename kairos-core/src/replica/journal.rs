@@ -16,6 +16,11 @@ use crate::types::{Epoch, Timestamp};
 
 /// A replica that is being rebuilt takes no entries while its section is as large as this many parts.
 const CONGESTED_PARTS: usize = 64;
+/// Nor does any other backup, while the entries in its section are as large as this many.
+const FULL_PARTS: usize = 256;
+/// A primary's disk is too slow once its section is half full, and has this many parts' worth of
+/// committed entries. That is more than the largest entry and all that a backup syncs at once.
+const OUTRUN_PARTS: usize = 80;
 
 /// All of a replica that its journal keeps.
 pub(super) struct Contents<'a> {
@@ -155,6 +160,19 @@ impl Journal {
 
     pub fn is_congested(&self, env: &Env) -> bool {
         self.pending.items.len() > CONGESTED_PARTS * env.config.chunk_bytes
+    }
+
+    pub fn is_full(&self, env: &Env) -> bool {
+        self.pending.entry_bytes > FULL_PARTS * env.config.chunk_bytes
+    }
+
+    /// Whether the backups have synced much that still waits here behind one slow batch.
+    pub fn is_outrun(&self, env: &Env, uncommitted_bytes: usize) -> bool {
+        let part_bytes = env.config.chunk_bytes;
+        self.pending_bytes() > FULL_PARTS / 2 * part_bytes
+            && self.pending.entry_bytes > uncommitted_bytes + OUTRUN_PARTS * part_bytes
+            && self.in_flight.is_some()
+            && env.now_ns - self.sent_ns >= 2 * env.heartbeat_ns()
     }
 
     pub fn purge_limit(&self) -> Option<Timestamp> {

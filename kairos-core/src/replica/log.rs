@@ -147,11 +147,11 @@ impl Log {
         }
     }
 
-    /// Drops the segments that every replica has. Past `keep_bytes` it drops any that is
-    /// `applied`, and a replica that still needed it must take a snapshot.
-    pub fn trim(&mut self, applied: u64, min_match_index: u64) {
+    /// Drops the segments that every replica has. Past `keep_bytes` it drops any up to
+    /// `droppable`, and a replica that still needed it must take a snapshot.
+    pub fn trim(&mut self, droppable: u64, min_match_index: u64) {
         while let Some(end) = self.segments.get(1).map(|next| next.first - 1)
-            && end <= applied
+            && end <= droppable
             && (end <= min_match_index || self.bytes_after(0) > self.keep_bytes)
         {
             self.base = self.position(end).expect("in the first segment");

@@ -8,9 +8,9 @@
 //! | Module | Job |
 //! |---|---|
 //! | `state`, `log`, `group`, `apply` | What every role works on |
-//! | `election`, `candidacy`, `watch` | Choosing a primary |
+//! | `election`, `candidacy`, `watch`, `resignation` | Choosing a primary |
 //! | `recovery`, `responses` | Learning the epoch after a loss of memory |
-//! | `primary`, `follower`, `replication_time`, `capacity` | Leading |
+//! | `primary`, `follower`, `replication_time`, `capacity`, `throttle` | Leading |
 //! | `service`, `reads`, `sharers`, `upkeep` | Serving clients and other shards |
 //! | `backup`, `following`, `snapshot` | Following |
 //! | `journal`, `disk`, `replay` | Keeping it all on disk |
@@ -31,6 +31,7 @@ mod reads;
 mod recovery;
 mod replay;
 mod replication_time;
+mod resignation;
 mod responses;
 mod role;
 mod service;
@@ -38,6 +39,7 @@ mod sharers;
 mod snapshot;
 mod state;
 pub(crate) mod status;
+mod throttle;
 mod upkeep;
 mod watch;
 
@@ -46,6 +48,7 @@ use following::Following;
 use journal::Journal;
 pub(crate) use reads::{Reader, Wanted, scan};
 pub(crate) use replay::Replay;
+use resignation::Resignation;
 use responses::Responses;
 use role::{Role, Standing};
 pub(crate) use service::{Asker, Service};
@@ -64,6 +67,7 @@ pub(crate) struct Replica {
     /// The last report from each member.
     reports: Vec<Report>,
     watch: PrimaryWatch,
+    resignation: Resignation,
     following: Following,
     purge_limits: PurgeLimits,
 }
@@ -84,6 +88,7 @@ impl Replica {
             role: Role::Backup,
             reports: vec![Report::default(); state.group.len()],
             watch: PrimaryWatch::new(env),
+            resignation: Resignation::default(),
             following: Following::default(),
             purge_limits: PurgeLimits::default(),
             state,
@@ -204,11 +209,15 @@ impl Replica {
             }
             let Service { reads, closer, .. } = &mut primary.service;
             reads.release(state, env, closer, progressed);
-            primary.replicate(state, env)
+            primary.replicate(state, env, &self.reports)
         });
         state.write_journal(env);
         if progressed {
-            state.log.trim(state.applied, min_match_index);
+            let droppable = match &self.role {
+                Role::Primary(primary) => state.applied.min(primary.pinned_after()),
+                _ => state.applied,
+            };
+            state.log.trim(droppable, min_match_index);
             state.assert_indices();
         }
         if state.shard.history.has_orphans() {

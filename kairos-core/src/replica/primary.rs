@@ -74,12 +74,21 @@ impl Primary {
             .min()
     }
 
+    /// The entries after this index must stay for a backup that is being rebuilt.
+    pub fn pinned_after(&self) -> u64 {
+        let pins = self.followers.iter().filter_map(Follower::pinned_after);
+        pins.min().unwrap_or(u64::MAX)
+    }
+
     /// Sends the backups what is new. Returns the index that every replica has received.
-    pub fn replicate(&mut self, state: &State, env: &mut Env) -> u64 {
+    pub fn replicate(&mut self, state: &mut State, env: &mut Env, reports: &[Report]) -> u64 {
         let received = (state.group.others()).map(|member| self.followers[member].received);
         let min_match_index = received.min().unwrap_or(u64::MAX);
+        state.is_throttled = false;
         for member in state.group.others() {
-            self.followers[member].ship(state, env, min_match_index);
+            let follower = &mut self.followers[member];
+            follower.ship(state, env, min_match_index);
+            state.is_throttled |= follower.review_throttle(state, env, &reports[member]);
         }
         min_match_index
     }

@@ -16,7 +16,7 @@ use crate::types::{ClientId, IdSet, ShardId, SiteId, Timestamp, TxnId};
 use crate::watermark::Closer;
 use crate::wire::{Answer, Entry, List, PeerMessage, Pinned, Reply, Resolve, Write};
 
-/// Past this many uncommitted bytes, or twice as many that wait for the disk, requests are turned
+/// Past this many uncommitted bytes, or four times as many that wait for the disk, requests are turned
 /// away.
 const BACKLOG_MAX_BYTES: usize = 32 << 20;
 /// Past this, nothing more is staged. With the bound on decisions, that keeps the transaction table
@@ -64,7 +64,7 @@ impl Service {
 
     fn is_backlogged(state: &State) -> bool {
         let unwritten = state.journal.as_ref().map_or(0, |j| j.pending_bytes());
-        state.log.bytes_after(state.commit).max(unwritten / 2) > BACKLOG_MAX_BYTES
+        state.log.bytes_after(state.commit).max(unwritten / 4) > BACKLOG_MAX_BYTES
     }
 
     /// Logs an entry that takes no space in the store.
@@ -170,6 +170,7 @@ impl Service {
         if Self::is_backlogged(state) {
             return Err(Answer::Unavailable);
         }
+        state.check_pace(env, txn)?;
         if txn.ts > env.time + LEAD_MAX_NS {
             return Err(Answer::Mistimed(env.time));
         }

@@ -23,6 +23,8 @@ pub(crate) struct State {
     pub(super) capacity: Capacity,
     /// `None` unless the replica is durable.
     pub(super) journal: Option<Box<Journal>>,
+    /// Whether, as the primary, it slows the writers for a backup that is being rebuilt.
+    pub(super) is_throttled: bool,
 }
 
 /// What came of offering entries to a log.
@@ -45,6 +47,7 @@ impl State {
             commit: 0,
             applied: 0,
             journal: None,
+            is_throttled: false,
         }
     }
 

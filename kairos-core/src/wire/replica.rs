@@ -33,6 +33,8 @@ pub struct Report {
     pub replication_ns: u64,
     /// Whether its disk has stopped answering.
     pub stalled: bool,
+    /// Whether it wants another replica to lead, because of its disk.
+    pub resigning: bool,
     /// What its region can hold.
     pub capacity: Capacity,
     /// It keeps the tombstones above this while it writes a checkpoint.

@@ -24,9 +24,10 @@ enum Kind {
     Disk,
     RegistryLoss,
     Restore,
+    SlowLink,
 }
 
-const KINDS: [Kind; 13] = [
+const KINDS: [Kind; 14] = [
     Kind::Weather,
     Kind::Partition,
     Kind::Pause,
@@ -40,6 +41,7 @@ const KINDS: [Kind; 13] = [
     Kind::Disk,
     Kind::RegistryLoss,
     Kind::Restore,
+    Kind::SlowLink,
 ];
 
 /// How to end a fault.
@@ -54,6 +56,7 @@ enum Remedy {
     Synchronise(Host),
     MendDisk(usize),
     FreeDisk(usize),
+    MendLink(usize),
 }
 
 pub(super) struct Faults {
@@ -128,7 +131,11 @@ impl Faults {
                 Remedy::Reconnect(node) if world.is_up(node) => world.open_links(node),
                 Remedy::Reconnect(_) => {}
                 Remedy::Registry => world.registry.health = Health::Up,
-                Remedy::MendDisk(node) => world.hardware(node).sync_ns = None,
+                Remedy::MendDisk(node) => {
+                    let hardware = world.hardware(node);
+                    (hardware.sync_ns, hardware.disk_bytes_per_s) = (None, None);
+                }
+                Remedy::MendLink(node) => world.hardware(node).link_bytes_per_s = None,
                 Remedy::FreeDisk(node) => world.free_disk(node),
                 Remedy::Synchronise(host) => {
                     let sound = self.shape.sound_clock(&mut world.rng);
@@ -175,6 +182,11 @@ impl Faults {
                 let cuts = partition(world, host, hosts.collect());
                 world.network.cuts.extend(&cuts);
                 ("partitions", Some(Remedy::Join(cuts)))
+            }
+            Kind::SlowLink => {
+                let bytes_per_s = pick(&mut world.rng, &[5_000, 50_000, 1_000_000]);
+                world.hardware(node).link_bytes_per_s = Some(bytes_per_s);
+                ("links_slow", Some(Remedy::MendLink(node)))
             }
             Kind::Pause => {
                 world.pause(host);
@@ -261,9 +273,13 @@ impl Faults {
 }
 
 fn break_disk(world: &mut World, node: usize) -> (&'static str, Option<Remedy>) {
-    let (name, sync_ms) = match world.rng.random_range(0..3) {
+    let (name, sync_ms) = match world.rng.random_range(0..6) {
         0 => ("disks_slow", world.rng.random_range(50..400)),
-        1 => ("disks_hung", world.rng.random_range(1_000..4_000)),
+        1..4 => ("disks_hung", world.rng.random_range(1_000..4_000)),
+        4 => {
+            world.hardware(node).disk_bytes_per_s = Some(pick(&mut world.rng, &[2_000, 20_000]));
+            return ("disks_narrow", Some(Remedy::MendDisk(node)));
+        }
         _ => {
             world.hardware(node).disk_full = true;
             return ("disks_full", Some(Remedy::FreeDisk(node)));

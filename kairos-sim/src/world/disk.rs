@@ -2,12 +2,14 @@
 
 use kairos_core::journal::{Batch, Framer, Needed, Owner, Replayed};
 use kairos_core::server::Server;
-use kairos_core::types::SiteId;
+use kairos_core::types::{SECOND, SiteId};
 use rand::Rng;
 
 use super::{Event, World};
 
 const SECTOR_BYTES: usize = 64;
+/// No batch takes longer than this for its size, so that a fault's effects end in time.
+const WRITE_MAX_NS: u64 = 4 * SECOND;
 
 /// The journal of one site.
 #[derive(Default)]
@@ -104,6 +106,7 @@ impl World {
     }
 
     pub(super) fn start_sync(&mut self, site: SiteId, boot: u64, batch: Batch) {
+        let bytes = batch.bytes.len() as u64;
         self.disks.entry(site).or_default().unsynced = Some(batch);
         let (node, most_ns) = (self.layout.locate(site).0, self.setup.sync_ns);
         if !self.is_up(node) {
@@ -117,8 +120,10 @@ impl World {
             return self.close_links(node);
         }
         let delay_ns = self.rng.random_range(most_ns / 8..=most_ns);
-        let fixed_ns = self.hardware(node).sync_ns;
-        self.schedule(fixed_ns.unwrap_or(delay_ns), Event::Synced(site, boot));
+        let hardware = *self.hardware(node);
+        let write_ns = (hardware.disk_bytes_per_s).map_or(0, |rate| bytes * SECOND / rate);
+        let delay_ns = hardware.sync_ns.unwrap_or(delay_ns) + write_ns.min(WRITE_MAX_NS);
+        self.schedule(delay_ns, Event::Synced(site, boot));
     }
 
     /// Makes space on a node's disk, and starts the node again if it exited for the lack.

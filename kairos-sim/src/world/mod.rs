@@ -127,6 +127,10 @@ pub struct Hardware {
     pub region_bytes: Option<usize>,
     /// How long each sync takes, from the next one on.
     pub sync_ns: Option<u64>,
+    /// How fast its disk writes, if the size of a batch adds to that time.
+    pub disk_bytes_per_s: Option<u64>,
+    /// What each link to it can carry, in place of [`Weather::bytes_per_s`].
+    pub link_bytes_per_s: Option<u64>,
     /// Whether its disk is full. The node then exits in the middle of its next write.
     pub disk_full: bool,
 }

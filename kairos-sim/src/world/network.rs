@@ -179,7 +179,9 @@ impl World {
 
     /// How long it is until the last byte of `packet` has left, if the bandwidth has a limit.
     fn transmission_ns(&mut self, packet: &Packet) -> u64 {
-        let Some(bytes_per_s) = self.network.weather.bytes_per_s else {
+        let to = self.host_of(packet.to);
+        let own_limit = self.machine(to).hardware.link_bytes_per_s;
+        let Some(bytes_per_s) = own_limit.or(self.network.weather.bytes_per_s) else {
             return 0;
         };
         let bytes = match &packet.body {

@@ -31,6 +31,7 @@ fn two_hundred_seeds_meet_every_fault_and_find_no_violation() {
         "stalls",
         "disks_slow",
         "disks_hung",
+        "links_slow",
         "exits_for_full_disks",
         "journals_refused",
         "registry_losses",
@@ -44,6 +45,8 @@ fn two_hundred_seeds_meet_every_fault_and_find_no_violation() {
         "early_validation_lost",
         "listing_interrupted",
         "read_proven_by_listing",
+        "resigned_for_hung_disk",
+        "writers_throttled",
     ] {
         assert!(total.branches[branch] > 0, "no {branch}");
     }
