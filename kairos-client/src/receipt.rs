@@ -72,7 +72,7 @@ mod tests {
 
     #[test]
     fn the_text_of_a_receipt_stays_readable_and_any_slip_in_it_is_refused() {
-        let text = "fedcba9876543210-7f-18837a6c0f2e1d00-1-400003-CHECK";
+        let text = "fedcba9876543210-7f-18837a6c0f2e1d00-1-400003-ac2ce55";
         let receipt: Receipt = text.parse().unwrap();
         assert_eq!(
             (receipt.0.home, receipt.0.txn.attempt),

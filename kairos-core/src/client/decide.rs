@@ -8,6 +8,15 @@ use crate::wire::{Answer, List, Request};
 const LONG_ATTEMPT_NS: u64 = 100 * MILLISECOND;
 
 impl Coordinator {
+    /// Every vote is in. Past the deadline, a decide would only turn a failure into an unknown one.
+    #[inline]
+    pub(super) fn decide(&mut self, index: usize) {
+        match self.now.monotonic_ns < self.txns[index].timer.deadline_ns {
+            true => self.send_decide(index),
+            false => self.abandon_attempt(index),
+        }
+    }
+
     pub(super) fn send_decide(&mut self, index: usize) {
         self.enter(index, Phase::Deciding);
         let txn = &mut self.txns[index];

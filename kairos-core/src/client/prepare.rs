@@ -250,7 +250,7 @@ impl Coordinator {
         } else if attempt.stages_later {
             self.send_stages(index);
         } else if !attempt.awaits_home {
-            self.send_decide(index);
+            self.decide(index);
         }
     }
 }

@@ -135,7 +135,7 @@ impl Coordinator {
                 txn.pieces.remove(at);
                 txn.timer.tries = 0;
                 match txn.pieces.is_empty() {
-                    true => self.send_decide(index),
+                    true => self.decide(index),
                     false => self.send_pieces(index),
                 }
             }

@@ -6,13 +6,14 @@
 
 use super::state::State;
 use crate::env::Env;
-use crate::types::Timestamp;
+use crate::types::{Timestamp, TxnId};
 use crate::wire::{Answer, Capacity, Entry, List, Report, Write};
 
 impl State {
     /// Judges `writes`, which with those already on their way may take up to `pending_bytes`.
     pub(super) fn check_capacity<'a>(
         &self,
+        txn: TxnId,
         writes: List<'a, Write<'a>>,
         pending_bytes: usize,
     ) -> Result<(), Answer> {
@@ -37,8 +38,12 @@ impl State {
             if needed - crate::shard::cost_bytes(writes) + growth_bytes <= capacity {
                 return Ok(());
             }
-            // What is on its way may well be deletes too, and is worth waiting for.
-            needed = store.used_bytes() + growth_bytes;
+            // What is on its way may well be deletes too, and is worth waiting for. The same
+            // attempt's earlier pieces are not.
+            let table = &self.shard.txn_table;
+            let earlier = table.find_staged(txn).map(|at| table.staged[at].writes());
+            let earlier_bytes = earlier.map_or(0, |writes| self.shard.growth_bytes(writes));
+            needed = store.used_bytes() + earlier_bytes + growth_bytes;
         }
         match needed.saturating_sub(capacity) <= store.purgeable_bytes() {
             true => Err(Answer::Unavailable),

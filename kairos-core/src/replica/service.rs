@@ -170,12 +170,14 @@ impl Service {
         if Self::is_backlogged(state) {
             return Err(Answer::Unavailable);
         }
-        state.check_pace(env, txn)?;
+        if !writes.is_empty() {
+            state.check_pace(env, txn)?;
+        }
         if txn.ts > env.time + LEAD_MAX_NS {
             return Err(Answer::Mistimed(env.time));
         }
         let cost_bytes = cost_bytes(writes);
-        (state.check_capacity(writes, self.in_flight_bytes + cost_bytes)).map(|()| cost_bytes)
+        (state.check_capacity(txn, writes, self.in_flight_bytes + cost_bytes)).map(|()| cost_bytes)
     }
 
     /// Takes or renews a pin. Returns false if it cannot now.

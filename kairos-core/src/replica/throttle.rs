@@ -93,7 +93,7 @@ impl Throttle {
 }
 
 impl State {
-    /// Turns a stage or a decide away if the disk, or a backup that is being rebuilt, needs writers
+    /// Turns writes away if the disk, or a backup that is being rebuilt, needs writers
     /// to slow down. No other entry is held back, so reads go on.
     #[inline]
     pub(super) fn check_pace(&self, env: &Env, txn: TxnId) -> Result<(), Answer> {
@@ -104,7 +104,8 @@ impl State {
             return Ok(());
         }
         // It has waited too long to commit, and would only waste its turn.
-        if txn.ts <= self.shard.txn_table.closed {
+        let table = &self.shard.txn_table;
+        if txn.ts <= table.closed && table.find_staged(txn).is_err() {
             return Err(Answer::Mistimed(env.time));
         }
         // A lottery starves nobody, as a race for room would those who retry least often. Every

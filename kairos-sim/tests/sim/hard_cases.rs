@@ -85,11 +85,14 @@ fn an_absence_is_dated_after_the_purged_delete() {
 
 #[test]
 fn a_lost_reply_to_a_decide_never_reads_as_an_abort() {
-    for (lost_ns, failure) in [
-        (SECOND, None),
-        (5 * SECOND, Some(Failure::Unknown(ShardId(0)))),
+    for (lost_ns, unclaimed_max, failure) in [
+        (SECOND, 0, None),
+        (5 * SECOND, 1, None),
+        (5 * SECOND, 0, Some(Failure::Unknown(ShardId(0)))),
     ] {
-        let mut rig = Rig::new();
+        let mut setup = Setup::default();
+        setup.server.unclaimed_max = unclaimed_max;
+        let mut rig = Rig::with(setup);
         let config = Config {
             timeout_ns: 20 * SECOND,
             ..uncached()
@@ -124,10 +127,7 @@ fn a_decide_behind_an_uncommitted_close_is_refused() {
 
     rig.world.hold(acks());
     rig.world.run_for(100 * MS);
-    assert!(
-        rig.shard(0).watermark_lag_ns > 100 * MS,
-        "still unpublished"
-    );
+    assert!(rig.watermark(0) < late.ts, "still unpublished");
     rig.world.inject(decide);
     rig.world.run_for(MS);
     assert_eq!(rig.poll(txn), None);
@@ -158,7 +158,7 @@ fn a_new_incarnation_drops_caches_and_open_transactions() {
 
 #[test]
 fn a_commit_that_only_awaits_its_answer_survives_a_new_incarnation() {
-    for elapsed_ns in [5 * MS, 50 * MS] {
+    for elapsed_ns in [15 * MS, 50 * MS] {
         let mut rig = Rig::new();
         let client = rig.client_at(Clock {
             error_ns: Some(10 * MS),

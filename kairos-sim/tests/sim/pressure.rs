@@ -222,10 +222,10 @@ fn a_close_that_falls_due_under_a_backlog_is_logged_after_it() {
     rig.world.kill_client(client);
     rig.world.hold(acks());
     deliver_at_once(&mut rig, 0, &decides.concat());
-    let backlog_ns = rig.world.now_ns();
+    let backlogged = rig.world.server(SiteId(0)).unwrap().time();
     let has_closed_since = |rig: &mut Rig| {
         rig.world.run_for(200 * MS);
-        rig.shard(0).watermark_lag_ns < rig.world.now_ns() - backlog_ns + 2 * MS
+        rig.watermark(0) >= backlogged - MS
     };
     assert!(!has_closed_since(&mut rig) && !has_closed_since(&mut rig));
     rig.world.release();

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use kairos_core::client::{Config, Failure, Reach};
 use kairos_core::lease::Naive;
+use kairos_core::rules::{Rule, without};
 use kairos_core::types::SECOND;
 use kairos_core::wire::{Reply, Request};
 use kairos_sim::world::{Backup, Clock, Setup};
@@ -83,10 +84,16 @@ fn nothing_that_was_read_after_the_copy_passes_validation() {
 
 #[test]
 fn a_decide_does_not_commit_where_its_staged_writes_are_gone() {
+    assert_eq!(restore_under_a_decide(), [[1], [1]]);
+    let torn = without(Rule::ClientStartsAfresh, restore_under_a_decide);
+    assert_eq!(torn, [vec![1], vec![]]);
+}
+
+fn restore_under_a_decide() -> [Vec<u8>; 2] {
     let mut rig = durable();
     // Its timestamps are far enough ahead for the restored home to take the decide.
     let client = rig.client_at(Clock {
-        error_ns: Some(100 * MS),
+        offset_ns: 35 * MS as i64,
         ..Clock::default()
     });
     let keys = [0, 1].map(|shard| rig.key(shard));
@@ -95,11 +102,11 @@ fn a_decide_does_not_commit_where_its_staged_writes_are_gone() {
     keys.iter().for_each(|&key| rig.create(txn, key, 1));
     (rig.world).hold(sent_by(client, |r| matches!(r, Request::Decide { .. })));
     rig.start_commit(txn);
-    rig.world.run_for(20 * MS);
+    rig.world.run_for(3 * MS);
     assert_eq!(rig.shard(1).staged, 1);
     restore(&mut rig, backup);
     rig.finish_commit(txn).unwrap();
-    assert_eq!(keys.map(|key| rig.get(client, key)), [[1], [1]]);
+    keys.map(|key| rig.get(client, key))
 }
 
 #[test]

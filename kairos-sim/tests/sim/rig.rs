@@ -8,7 +8,7 @@ use kairos_core::lease::LeasePolicy;
 use kairos_core::outbox::Peer;
 use kairos_core::rules::{Rule, without};
 use kairos_core::server::ShardStatus;
-use kairos_core::types::{ClientId, MILLISECOND, SECOND, ShardId, SiteId};
+use kairos_core::types::{ClientId, MILLISECOND, SECOND, ShardId, SiteId, Timestamp};
 use kairos_core::wire::{PeerMessage, ReplicaMessage, Request};
 use kairos_sim::history::{self, History, Op, Outcome, Transaction};
 use kairos_sim::world::{Clock, Packet, Setup, World};
@@ -357,6 +357,13 @@ impl Rig {
         (leaders.filter(|status| status.leading))
             .max_by_key(|status| status.epoch)
             .expect("the shard has a primary")
+    }
+
+    /// The watermark of a shard's primary.
+    pub fn watermark(&self, shard: u16) -> Timestamp {
+        let status = self.shard(shard);
+        let site = self.world.layout().primary(ShardId(shard), status.epoch);
+        self.world.server(site).unwrap().time() - status.watermark_lag_ns
     }
 
     /// Whether a node's replica of shard 0 counts toward quorums.

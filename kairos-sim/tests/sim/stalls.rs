@@ -91,7 +91,8 @@ fn a_client_that_stalls_in_its_commit_wait_is_still_strict() {
     let (txn, x) = (rig.begin(client), rig.key(0));
     rig.create(txn, x, 1);
     rig.start_commit(txn);
-    rig.world.run_for(5 * MS);
+    rig.world.run_for(15 * MS);
+    assert_eq!((rig.stats(0).commits, rig.poll(txn)), (1, None));
     rig.world.pause(Host::Client(client));
     rig.world.run_for(10 * SECOND);
     rig.world.resume(Host::Client(client));
