@@ -65,7 +65,20 @@ impl Coordinator {
         }
     }
 
-    pub(super) fn handle_decided(&mut self, index: usize, home: ShardId, answer: Answer) {
+    pub(super) fn handle_written(&mut self, shard: ShardId, attempt: u64, answer: Answer) {
+        let Some((index, phase)) = self.attempting(attempt) else {
+            return;
+        };
+        let attempt = &self.txns[index].attempt;
+        match phase {
+            _ if attempt.home != Some(shard) => {}
+            Phase::Deciding if attempt.decide_sent => self.handle_decided(index, shard, answer),
+            Phase::Inquiring => self.handle_inquired(index, shard, answer),
+            _ => {}
+        }
+    }
+
+    fn handle_decided(&mut self, index: usize, home: ShardId, answer: Answer) {
         match answer {
             Answer::Done => self.conclude(index),
             Answer::Mistimed(time) => {

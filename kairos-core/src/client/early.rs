@@ -167,6 +167,7 @@ impl Coordinator {
                 batch: part.batch,
                 ts,
                 clock: self.clock.time(self.now),
+                error_ns: self.clock.error_ns(self.now).unwrap_or(0),
                 transactions: part.owners.len() as u16,
                 keys: List::from_checked(part.hashes.as_flattened()),
             });

@@ -1,7 +1,7 @@
 //! What a transaction does when it loses, so that in the end it wins.
 //!
 //! At first it only pauses, for a random time. That lets the winner go on at full speed, and most
-//! often suffices. One that is still losing after a few milliseconds stops relying on luck. If it
+//! often suffices. One that is still losing after a millisecond or a few stops relying on luck. If it
 //! has only read, it runs again on a snapshot, where it cannot conflict. Otherwise it reserves its
 //! keys at their validators, with its age as its priority, and runs again when its turn comes.
 
@@ -15,11 +15,13 @@ use crate::limits::{RESERVATION_LEASE_NS, TXN_MAX_KEYS};
 use crate::types::{IdSet, KeyHash, MICROSECOND, MILLISECOND, TxnId, ValidatorId};
 use crate::wire::{Request, Reserve};
 
-/// How long a transaction goes on losing before it stops relying on luck. Each turn costs a few
-/// round trips and a thread's waking, so turns that came much more often would cost throughput.
-const STARVING_NS: u64 = 4 * MILLISECOND;
+/// How long a writer goes on losing before it reserves its keys. Each turn costs a few round trips
+/// and a thread's waking, so less would cost throughput, and more would leave shares to luck.
+const RESERVE_AFTER_NS: u64 = 1_500 * MICROSECOND;
+/// The same for a reader and a snapshot, which itself takes some milliseconds to begin.
+const SNAPSHOT_AFTER_NS: u64 = 4 * MILLISECOND;
 /// The span of the first random pause. Each is four times the last.
-const BACKOFF_MIN_NS: u64 = 8 * MICROSECOND;
+const BACKOFF_MIN_NS: u64 = 32 * MICROSECOND;
 const RENEW_EVERY_NS: u64 = RESERVATION_LEASE_NS / 4;
 
 impl Coordinator {
@@ -71,7 +73,11 @@ impl Coordinator {
                 .map(|(hash, _)| self.sites.layout.shard_of(hash));
             shards.for_each(|shard| losses.shards.insert(shard.0));
         }
-        now_ns >= losses.since_ns + STARVING_NS
+        let patience_ns = match losses.has_written {
+            true => RESERVE_AFTER_NS,
+            false => SNAPSHOT_AFTER_NS,
+        };
+        now_ns >= losses.since_ns + patience_ns
     }
 
     pub(super) fn random(&mut self) -> u64 {
@@ -81,7 +87,7 @@ impl Coordinator {
 
     pub(super) fn back_off(&mut self, index: usize, committing: bool) {
         let pauses = self.txns[index].losses.count.saturating_sub(2);
-        let span_ns = (BACKOFF_MIN_NS << (2 * pauses.min(10))).min(STARVING_NS);
+        let span_ns = (BACKOFF_MIN_NS << (2 * pauses.min(10))).min(RESERVE_AFTER_NS);
         self.enter(index, Phase::Pausing { committing });
         let pause_ns = self.random() % span_ns;
         self.wake_in(index, pause_ns);

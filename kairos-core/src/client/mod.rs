@@ -292,6 +292,11 @@ impl Coordinator {
                 }
             }
             Reply::Invalidate(hash) => self.cache.invalidate(hash),
+            Reply::Staged {
+                shard,
+                attempt,
+                answer,
+            } => self.handle_staged(shard, attempt, answer),
             Reply::PieceWritten {
                 shard,
                 attempt,

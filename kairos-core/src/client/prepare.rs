@@ -66,6 +66,7 @@ impl Coordinator {
                 validator,
                 txn: id,
                 clock: self.clock.time(self.now),
+                error_ns: error_ns.unwrap_or(0),
                 priority: txn
                     .reservation
                     .as_ref()
@@ -166,11 +167,7 @@ impl Coordinator {
             } => {
                 txn.attempt.has_lost = true;
                 if above >= txn.attempt.id.ts {
-                    let round_trip_ns = self.now.monotonic_ns - txn.attempt.sent_ns;
-                    let (at_once, random) = (txn.reservation.is_some(), self.random());
-                    let dating = &mut self.txns[index].dating;
-                    dating.stay_above(above, round_trip_ns, at_once, random);
-                    dating.allow_for(late_ns.min(round_trip_ns));
+                    self.date_above(index, above, late_ns);
                 }
                 conflicts
                     .iter()
@@ -207,18 +204,12 @@ impl Coordinator {
         }
     }
 
-    pub(super) fn handle_written(&mut self, shard: ShardId, attempt: u64, answer: Answer) {
-        let Some((index, phase)) = self.attempting(attempt) else {
+    pub(super) fn handle_staged(&mut self, shard: ShardId, attempt: u64, answer: Answer) {
+        let Some((index, Phase::Preparing)) = self.attempting(attempt) else {
             return;
         };
         let attempt = &mut self.txns[index].attempt;
-        if phase == Phase::Deciding && attempt.home == Some(shard) && attempt.decide_sent {
-            return self.handle_decided(index, shard, answer);
-        }
-        if phase == Phase::Inquiring && attempt.home == Some(shard) {
-            return self.handle_inquired(index, shard, answer);
-        }
-        if phase != Phase::Preparing || !attempt.staging.remove(shard.0) {
+        if !attempt.staging.remove(shard.0) {
             return;
         }
         match answer {

@@ -7,7 +7,7 @@
 use super::attempt::Attempt;
 use super::txn::Phase;
 use super::{Awaited, Commit, Coordinator};
-use crate::limits::LEAD_MAX_NS;
+use crate::limits::{LEAD_MAX_NS, NEAR_NS};
 use crate::rules::{Rule, enforced};
 use crate::types::Timestamp;
 use crate::wire::TimeSample;
@@ -34,6 +34,24 @@ impl Coordinator {
             ts = ts.max(above_reads);
         }
         ts + txn.dating.margin_ns
+    }
+
+    /// A validator has refused the attempt for not being dated above `bound`.
+    pub(super) fn date_above(&mut self, index: usize, bound: Timestamp, late_ns: u64) {
+        let (error_ns, random) = (self.clock.error_ns(self.now).unwrap_or(0), self.random());
+        let txn = &mut self.txns[index];
+        let took_ns = self.now.monotonic_ns - txn.attempt.sent_ns;
+        // If the validator has deferred it, that was no time on the way. But it will defer the next
+        // too, and by then `bound` is out of date.
+        let (round_trip_ns, short_ns) = match took_ns >= error_ns / 2 && error_ns > NEAR_NS {
+            true => (
+                took_ns.saturating_sub(error_ns).max(NEAR_NS),
+                bound.since(txn.attempt.id.ts),
+            ),
+            false => (took_ns, 0),
+        };
+        (txn.dating).stay_above(bound, round_trip_ns, txn.reservation.is_some(), random);
+        txn.dating.allow_for(late_ns.max(short_ns).min(took_ns));
     }
 
     /// The attempt came too late or was dated too early, for a shard whose time was `time`.

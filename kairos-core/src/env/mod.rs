@@ -142,6 +142,18 @@ impl Env {
         }
     }
 
+    pub fn reply_staged(&mut self, client: ClientId, shard: ShardId, attempt: u64, answer: Answer) {
+        self.count(answer);
+        self.reply(
+            client,
+            &Reply::Staged {
+                shard,
+                attempt,
+                answer,
+            },
+        );
+    }
+
     pub fn reply_piece(
         &mut self,
         client: ClientId,

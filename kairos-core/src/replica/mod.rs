@@ -46,7 +46,7 @@ mod watch;
 use capacity::PurgeLimits;
 use following::Following;
 use journal::Journal;
-pub(crate) use reads::{Reader, Wanted, scan};
+pub(crate) use reads::{Reader, Wanted};
 pub(crate) use replay::Replay;
 use resignation::Resignation;
 use responses::Responses;

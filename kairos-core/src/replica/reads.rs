@@ -17,6 +17,8 @@ use crate::wire::{Bytes, Get, Page, Reply, Scan};
 const HELD_MAX: usize = 4_096;
 /// Once a round's answers hold this many bytes of values, the other GETs wait for the next.
 const ROUND_VALUE_BYTES: usize = 4 << 20;
+/// The most pages of scans that one round lists.
+const ROUND_PAGES: usize = 4;
 /// How long a GET waits for a staged write to its key to be resolved, beyond two replications.
 const HOLD_STAGED_NS: u64 = 20 * MILLISECOND;
 /// How long a GET waits for the freshness that it asked for.
@@ -213,31 +215,35 @@ impl Reads {
         self.held = all;
     }
 
+    /// Answers a request for a page. A page is short, so that other requests wait little behind it.
+    pub fn scan(
+        &mut self,
+        shard: &Shard,
+        env: &mut Env,
+        closer: &mut Closer,
+        client: ClientId,
+        scan: &Scan,
+    ) {
+        let table = &shard.txn_table;
+        let page = if self.sent_bytes >= ROUND_VALUE_BYTES {
+            Page::Unavailable
+        } else if table.watermark() >= scan.at || !enforced(Rule::SnapshotWaitsForWrites) {
+            self.sent_bytes += ROUND_VALUE_BYTES / ROUND_PAGES;
+            shard.scan_past(scan, env.config.chunk_bytes / 4, &mut env.scratch)
+        } else if let Some(staged) = table.staged.front().filter(|_| table.closed >= scan.at) {
+            Page::Blocked(staged.home)
+        } else {
+            closer.hurry(scan.at, env.time);
+            Page::Unavailable
+        };
+        if page == Page::Lost {
+            env.coverage.reach(Branch::HistoryLost);
+        }
+        let reply = Reply::Page(scan.token, page);
+        (env.output.outbox).push(Peer::Client(client), false, &reply);
+    }
+
     pub fn idle_ns(&self, env: &Env) -> Option<u64> {
         (!self.held.is_empty()).then(|| self.review_ns.saturating_sub(env.now_ns))
     }
-}
-
-/// Answers a request for a page. A page is short, so that other requests wait little behind it.
-pub(crate) fn scan(
-    shard: &Shard,
-    env: &mut Env,
-    closer: &mut Closer,
-    client: ClientId,
-    scan: &Scan,
-) {
-    let table = &shard.txn_table;
-    let page = if table.watermark() >= scan.at || !enforced(Rule::SnapshotWaitsForWrites) {
-        shard.scan_past(scan, env.config.chunk_bytes / 4, &mut env.scratch)
-    } else if let Some(staged) = table.staged.front().filter(|_| table.closed >= scan.at) {
-        Page::Blocked(staged.home)
-    } else {
-        closer.hurry(scan.at, env.time);
-        Page::Unavailable
-    };
-    if page == Page::Lost {
-        env.coverage.reach(Branch::HistoryLost);
-    }
-    let reply = Reply::Page(scan.token, page);
-    (env.output.outbox).push(Peer::Client(client), false, &reply);
 }

@@ -140,7 +140,7 @@ impl Service {
         }
         // Another copy of the decide may be admitted later, unless the log says no first.
         let asker = match self.admit(state, env, txn, writes) {
-            Ok(_) if self.upkeep.is_crowded && !participants.is_empty() => {
+            Ok(_) if self.upkeep.is_crowded(env) && !participants.is_empty() => {
                 env.coverage.reach(Branch::TxnTableCrowded);
                 Asker::Refused(client, Refusal::Crowded)
             }
@@ -153,10 +153,18 @@ impl Service {
                 return self.submit_writes(state, env, client, entry, cost_bytes);
             }
             Err(Answer::Full) => Asker::Refused(client, Refusal::Full),
-            Err(Answer::Mistimed(_)) => Asker::Client(client),
+            Err(Answer::Mistimed(_)) if self.may_abort(env, txn) => Asker::Client(client),
+            Err(Answer::Mistimed(_)) => {
+                return env.reply_written(client, state.id, txn.attempt, Answer::Unavailable);
+            }
             Err(refusal) => return env.reply_written(client, state.id, txn.attempt, refusal),
         };
         self.submit(state, Entry::Abort(txn), asker);
+    }
+
+    /// No sweep reaches an abort that is dated far ahead, so those must not fill the table.
+    fn may_abort(&self, env: &Env, txn: TxnId) -> bool {
+        txn.ts <= env.time + LEAD_MAX_NS || self.upkeep.decisions < env.config.decisions_max / 2
     }
 
     /// Returns the space that the writes need.
@@ -183,7 +191,7 @@ impl Service {
     /// Takes or renews a pin. Returns false if it cannot now.
     pub fn pin(&mut self, state: &mut State, env: &Env, client: ClientId, pin: TxnId) -> bool {
         let history = &state.shard.history;
-        let has_room = history.pins() < PINS_MAX || history.is_pinned_at(pin.ts);
+        let has_room = history.pins() < PINS_MAX || history.has_pin(pin);
         if !has_room || Self::is_backlogged(state) || pin.ts > env.time + 2 * LEAD_MAX_NS {
             return false;
         }
@@ -202,6 +210,7 @@ impl Service {
             None if is_shard && self.upkeep.is_renewed(state, env, txn) => {
                 env.coverage.reach(Branch::SparedByRenewal);
             }
+            None if !self.may_abort(env, txn) => {}
             None => {
                 env.coverage.reach(Branch::AbortedByInquiry);
                 self.submit_control(state, Entry::Abort(txn), Some(asker));
@@ -284,17 +293,21 @@ fn answer(state: &State, env: &mut Env, asker: Asker, applied: Applied) {
         _ => return,
     };
     let (txn, answer) = match applied {
-        Applied::Staged(txn, true) | Applied::Committed(txn) => (txn, Answer::Done),
+        Applied::Committed(txn) => (txn, Answer::Done),
         Applied::Decided(txn, Outcome::Committed) => {
             if state.shard.txn_table.unclaimed().contains(&txn) {
                 env.coverage.reach(Branch::UnclaimedCommitFound);
             }
             (txn, Answer::Done)
         }
-        Applied::Staged(txn, false) | Applied::Decided(txn, Outcome::Aborted) => (txn, refusal),
+        Applied::Decided(txn, Outcome::Aborted) => (txn, refusal),
         Applied::Decided(txn, Outcome::Forgotten) => {
             env.coverage.reach(Branch::DecisionForgotten);
             (txn, Answer::Forgotten)
+        }
+        Applied::Staged(txn, is_staged) => {
+            let answer = if is_staged { Answer::Done } else { refusal };
+            return env.reply_staged(client, state.id, txn.attempt, answer);
         }
         Applied::Piece(txn, number, is_staged) => {
             let answer = if is_staged { Answer::Done } else { refusal };

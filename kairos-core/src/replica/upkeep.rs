@@ -23,8 +23,8 @@ pub(crate) struct Upkeep {
     /// By client: its [`Acknowledgement::below`], and a time that none of those attempts is
     /// dated after.
     acknowledgements: BTreeMap<u64, (u64, Timestamp)>,
-    /// Whether there were too many decisions at the last tick.
-    pub is_crowded: bool,
+    /// How many there were at the last tick.
+    pub decisions: usize,
     lists: [ListBuffer; 2],
 }
 
@@ -61,12 +61,19 @@ impl Upkeep {
         (self.renewals).retain(|&txn, _| table.find_staged(txn).is_ok());
     }
 
+    #[inline]
+    pub fn is_crowded(&self, env: &Env) -> bool {
+        self.decisions >= env.config.decisions_max
+    }
+
     /// The entry that drops old decisions, if one is due.
     pub fn sweep(&mut self, state: &State, env: &Env) -> Option<Entry<'_>> {
         let table = &state.shard.txn_table;
-        self.is_crowded = table.decisions() >= env.config.decisions_max;
+        self.decisions = table.decisions();
         let up_to = table.closed - DECISION_KEEP_NS;
-        if env.now_ns < self.sweep_ns || !(self.is_crowded || table.has_decisions_to_sweep(up_to)) {
+        if env.now_ns < self.sweep_ns
+            || !(self.is_crowded(env) || table.has_decisions_to_sweep(up_to))
+        {
             return None;
         }
         self.sweep_ns = env.now_ns + SWEEP_EVERY_NS;

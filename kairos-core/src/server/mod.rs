@@ -4,7 +4,6 @@
 //! thing that has happened, then [`Server::advance`], and then carries out what `drain` and the
 //! `poll_*` methods give it. Messages may be lost, repeated, delayed or reordered.
 
-mod deferred;
 mod disk;
 mod echoes;
 mod gets;

@@ -4,7 +4,7 @@ use super::Server;
 use super::validator_role::ValidatorRole;
 use crate::env::TimedReply;
 use crate::limits::{PIECES_MAX, TXN_MAX_BYTES, TXN_MAX_KEYS};
-use crate::replica::{Asker, Wanted, scan};
+use crate::replica::{Asker, Wanted};
 use crate::types::{ClientId, ShardId, TxnId, ValidatorId};
 use crate::wire::{
     Answer, Entry, List, Malformed, Page, Pinned, Reply, Request, Resolve, Verdict, Write,
@@ -75,7 +75,7 @@ impl Server {
                 self.check_writes(shard, writes)?;
                 if let Err(refusal) = self.stage(client, shard, Entry::Stage { txn, home, writes })
                 {
-                    self.env.reply_written(client, shard, txn.attempt, refusal);
+                    self.env.reply_staged(client, shard, txn.attempt, refusal);
                 }
             }
             Request::Decide {
@@ -117,7 +117,7 @@ impl Server {
                     return Err(Malformed("an intent has no keys, or names a wrong shard"));
                 }
                 if let Err(refusal) = self.stage(client, shard, Entry::Intend { txn, home, keys }) {
-                    self.env.reply_written(client, shard, txn.attempt, refusal);
+                    self.env.reply_staged(client, shard, txn.attempt, refusal);
                 }
             }
             Request::Piece {
@@ -163,7 +163,7 @@ impl Server {
             Request::GetPast(get) => self.queue_get(client, get, Wanted::Past)?,
             Request::Scan(request) => match self.replicas.serving(env, request.shard) {
                 Some((service, state)) => {
-                    scan(&state.shard, env, &mut service.closer, client, &request);
+                    (service.reads).scan(&state.shard, env, &mut service.closer, client, &request);
                 }
                 None => env.reply(client, &Reply::Page(request.token, Page::Unavailable)),
             },

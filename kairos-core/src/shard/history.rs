@@ -85,7 +85,11 @@ impl History {
         self.used_bytes
     }
 
-    pub fn is_pinned_at(&self, at: Timestamp) -> bool {
+    pub fn has_pin(&self, id: TxnId) -> bool {
+        self.pins.binary_search_by_key(&id, |pin| pin.id).is_ok()
+    }
+
+    pub(super) fn is_pinned_at(&self, at: Timestamp) -> bool {
         (self.pins.binary_search_by_key(&at, |pin| pin.id.ts)).is_ok()
     }
 

@@ -93,7 +93,7 @@ impl Store {
         mut visit: impl FnMut(&[u8], Held<'_>) -> usize,
     ) -> Option<Cursor> {
         let (mut found, mut value) = (Vec::new(), Vec::new());
-        let (mut listed_bytes, mut visited_bytes) = (0, 0);
+        let (mut copied_bytes, mut visited_bytes) = (0, 0);
         let furthest = end.map_or(u64::MAX, |end| end.position.saturating_sub(1));
         let next = 'step: loop {
             let group = self.geometry.group(cursor.hash());
@@ -115,16 +115,19 @@ impl Store {
             found.sort_unstable();
             // No cursor can lie between keys that have one hash.
             for alike in found.chunk_by(|a, b| a.0 == b.0) {
-                if listed_bytes >= budget_bytes.max(1) {
+                if copied_bytes >= budget_bytes.max(1) {
                     break 'step Some(alike[0].0);
                 }
                 for record in alike.iter().map(|&(_, offset)| self.record(offset)) {
-                    listed_bytes = record.with_key(self.geometry, |key| {
+                    value.clear();
+                    let listed_bytes = record.with_key(self.geometry, |key| {
                         visit(key, self.held(record, key, &mut value))
                     });
+                    // A value in pieces has been copied, whether or not it is listed.
+                    copied_bytes = listed_bytes.max(copied_bytes + value.len());
                 }
             }
-            if last == furthest || listed_bytes + visited_bytes >= budget_bytes {
+            if last == furthest || copied_bytes + visited_bytes >= budget_bytes {
                 break last.checked_add(1);
             }
             cursor.position = last + 1;

@@ -190,8 +190,7 @@ impl Validator {
             }
         }
         if self.reservations.has_keys() {
-            (writes.words())
-                .for_each(|hash| self.reservations.review(hash, &self.prepared, now_ns));
+            (self.reservations).review(writes.words(), &self.prepared, now_ns);
         }
     }
 

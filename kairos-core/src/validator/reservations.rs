@@ -8,8 +8,8 @@
 //! Validation judges a transaction in the same way with or without its turn. A reservation that is
 //! lost, or ends too early, costs only time.
 
-use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, BTreeSet};
 
 use nohash_hasher::IntMap;
 
@@ -132,7 +132,7 @@ impl Reservations {
         if !has_keys {
             self.by_priority.remove(&priority);
         }
-        (replaced.iter()).for_each(|used| self.review(used.hash, prepared, now_ns));
+        self.review(replaced.iter().map(|used| used.hash), prepared, now_ns);
     }
 
     pub fn unreserve(&mut self, priority: TxnId, prepared: &Prepared, now_ns: u64) {
@@ -164,8 +164,7 @@ impl Reservations {
 
     fn give_way(&mut self, priority: TxnId, prepared: &Prepared, now_ns: u64) {
         let uses = self.leave_queues(priority);
-        uses.iter()
-            .for_each(|used| self.review(used.hash, prepared, now_ns));
+        self.review(uses.iter().map(|used| used.hash), prepared, now_ns);
     }
 
     fn leave_queues(&mut self, priority: TxnId) -> Vec<Use> {
@@ -183,18 +182,24 @@ impl Reservations {
         uses
     }
 
-    /// Gives their turns to those at the head of a key's queue, if they need wait no longer.
-    pub fn review(&mut self, hash: KeyHash, prepared: &Prepared, now_ns: u64) {
-        for at in 0.. {
-            let Some(&(priority, writes)) = self.keys.get(&hash).and_then(|key| key.queue.get(at))
-            else {
-                return;
-            };
-            self.offer_turn(priority, prepared, now_ns);
-            if writes {
-                return;
-            }
+    /// Gives their turns to those at the heads of some keys' queues, if they need wait no longer.
+    pub fn review(
+        &mut self,
+        keys: impl Iterator<Item = KeyHash>,
+        prepared: &Prepared,
+        now_ns: u64,
+    ) {
+        let mut heads = BTreeSet::new();
+        for queue in keys.filter_map(|hash| Some(&self.keys.get(&hash)?.queue)) {
+            let readers = queue.iter().take_while(|&&(_, writes)| !writes).count();
+            heads.extend(
+                queue
+                    .iter()
+                    .take(readers + 1)
+                    .map(|&(priority, _)| priority),
+            );
         }
+        (heads.into_iter()).for_each(|priority| self.offer_turn(priority, prepared, now_ns));
     }
 
     fn offer_turn(&mut self, priority: TxnId, prepared: &Prepared, now_ns: u64) {

@@ -21,6 +21,7 @@ fn judge(
         validator: ValidatorId(0),
         txn: txn(ts),
         clock: Timestamp(ts),
+        error_ns: 0,
         priority: None,
         reads: a.fill(reads.iter().map(|&(key, fresh)| Read {
             hash: KeyHash(key),

@@ -196,8 +196,7 @@ pub enum Reply<'a> {
         #[serde(borrow)]
         verdict: Verdict<'a>,
     },
-    /// Answers [`Request::Stage`], [`Request::Intend`], [`Request::Decide`] or
-    /// [`Request::Inquire`].
+    /// Answers [`Request::Decide`] or [`Request::Inquire`].
     Written {
         /// The shard.
         shard: ShardId,
@@ -225,6 +224,17 @@ pub enum Reply<'a> {
     },
     /// Answers [`Request::ListWrites`]. A site that is not the validator says nothing.
     Listed(#[serde(borrow)] Listing<'a>),
+    /// Answers [`Request::Stage`] or [`Request::Intend`]. A home may send both this and
+    /// [`Reply::Written`] for one attempt, and a late copy of this must not pass for its decision.
+    Staged {
+        /// The shard.
+        shard: ShardId,
+        /// The attempt.
+        #[serde(with = "word")]
+        attempt: u64,
+        /// What became of the writes.
+        answer: Answer,
+    },
     /// Answers [`Request::Piece`].
     PieceWritten {
         /// The shard.

@@ -14,6 +14,8 @@ pub struct Validate<'a> {
     pub txn: TxnId,
     /// The client's idea of the time, before any margin was added.
     pub clock: Timestamp,
+    /// How much of the rest is its error bound.
+    pub error_ns: u64,
     /// That of the transaction's reservation, if it has one.
     pub priority: Option<TxnId>,
     /// The keys read.
@@ -106,6 +108,8 @@ pub struct EarlyValidate<'a> {
     pub ts: Timestamp,
     /// The client's idea of the time.
     pub clock: Timestamp,
+    /// Its error bound, which it has added to that.
+    pub error_ns: u64,
     /// How many transactions the keys belong to. It is only counted.
     pub transactions: u16,
     /// The keys.
