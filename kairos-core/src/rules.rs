@@ -48,6 +48,10 @@ pub enum Rule {
     PromisesConfirmed,
     /// A client that finds every node restarted trusts nothing that it read before.
     ClientStartsAfresh,
+    /// A transaction that keeps losing turns to a snapshot or a reservation.
+    LosersEscalate,
+    /// A home drops the decisions that nobody will ask about.
+    OldDecisionsGo,
 }
 
 #[cfg(not(feature = "sabotage"))]

@@ -12,6 +12,7 @@ use super::{Coordinator, Handle};
 use crate::coverage::Branch;
 use crate::hash::scramble;
 use crate::limits::{RESERVATION_LEASE_NS, TXN_MAX_KEYS};
+use crate::rules::{Rule, enforced};
 use crate::types::{IdSet, KeyHash, MICROSECOND, MILLISECOND, TxnId, ValidatorId};
 use crate::wire::{Request, Reserve};
 
@@ -77,7 +78,7 @@ impl Coordinator {
             true => RESERVE_AFTER_NS,
             false => SNAPSHOT_AFTER_NS,
         };
-        now_ns >= losses.since_ns + patience_ns
+        now_ns >= losses.since_ns + patience_ns && enforced(Rule::LosersEscalate)
     }
 
     pub(super) fn random(&mut self) -> u64 {

@@ -11,7 +11,7 @@
 use super::attempt::Attempt;
 use super::claims::Pin;
 use super::txn::{Mode, Phase};
-use super::{Coordinator, Failure, Handle};
+use super::{Commit, Coordinator, Failure, Handle};
 use crate::limits::{LEAD_MAX_NS, PIN_LEASE_NS};
 use crate::types::{IdSet, MICROSECOND, ShardId, Timestamp, TxnId};
 use crate::wire::{Pinned, Request};
@@ -33,6 +33,14 @@ impl Coordinator {
             self.start_timer(index);
             self.start_pinning(index, shards);
         }
+    }
+
+    /// The timestamp at which a transaction's snapshot is read, if it has one. It is `strict` if it
+    /// follows every strict commit that had returned before it was chosen.
+    pub fn pinned_instant(&self, Handle(index): Handle) -> Option<Commit> {
+        let pin = self.txns[index].pin.as_ref()?;
+        let (ts, strict) = (pin.id.ts, pin.bounded);
+        Some(Commit { ts, strict })
     }
 
     pub(super) fn start_pinning(&mut self, index: usize, shards: IdSet) {

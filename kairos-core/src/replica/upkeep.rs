@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::state::State;
 use crate::env::Env;
 use crate::limits::{INTENT_LEASE_NS, LEAD_MAX_NS, PATIENCE_NS, allowance_ns};
+use crate::rules::{Rule, enforced};
 use crate::types::{MILLISECOND, SECOND, Timestamp, TxnId};
 use crate::wire::{Acknowledgement, Entry, ListBuffer, PeerMessage, Sweep};
 
@@ -74,6 +75,9 @@ impl Upkeep {
         if env.now_ns < self.sweep_ns
             || !(self.is_crowded(env) || table.has_decisions_to_sweep(up_to))
         {
+            return None;
+        }
+        if !enforced(Rule::OldDecisionsGo) {
             return None;
         }
         self.sweep_ns = env.now_ns + SWEEP_EVERY_NS;
