@@ -14,7 +14,7 @@ use crate::limits::{LEAD_MAX_NS, PIN_LEASE_NS};
 use crate::shard::{Applied, INTENT_KEY_BYTES, Outcome, cost_bytes};
 use crate::types::{ClientId, IdSet, ShardId, SiteId, Timestamp, TxnId};
 use crate::watermark::Closer;
-use crate::wire::{Answer, Entry, List, PeerMessage, Pinned, Reply, Resolve, Write};
+use crate::wire::{Answer, Entry, GrantRequest, List, PeerMessage, Pinned, Reply, Resolve, Write};
 
 /// Past this many uncommitted bytes, or four times as many that wait for the disk, requests are turned
 /// away.
@@ -49,6 +49,8 @@ pub(crate) struct Service {
     /// An entry's index, its asker, the space that it may take, and when a client's came.
     waiting: VecDeque<(u64, Asker, usize, Option<Timestamp>)>,
     in_flight_bytes: usize,
+    /// The grant requests that may not have been applied, with their indexes.
+    grant_requests: Vec<(GrantRequest, u64)>,
 }
 
 impl Service {
@@ -59,6 +61,7 @@ impl Service {
             upkeep: Upkeep::default(),
             waiting: VecDeque::new(),
             in_flight_bytes: 0,
+            grant_requests: Vec::new(),
         }
     }
 
@@ -78,6 +81,17 @@ impl Service {
             _ if Self::is_backlogged(state) => {}
             Some(asker) => self.submit(state, entry, asker),
             None => _ = state.propose(entry),
+        }
+    }
+
+    /// Logs a grant request, unless a copy is on its way. A validator repeats its request many
+    /// times while one slow sync lasts, and those copies would hold the commits up.
+    pub fn request_grant(&mut self, state: &mut State, request: GrantRequest) {
+        (self.grant_requests).retain(|&(_, index)| index > state.applied);
+        if !Self::is_backlogged(state) && self.grant_requests.iter().all(|&(r, _)| r != request) {
+            let asker = Asker::Validator(request.site);
+            self.submit(state, Entry::GrantRequest(request), asker);
+            (self.grant_requests).push((request, state.log.last().index));
         }
     }
 

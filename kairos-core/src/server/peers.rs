@@ -92,8 +92,7 @@ impl Server {
         if usurps && !env.layout.validates_at_primaries() {
             self.env.coverage.reach(Branch::GrantKeptForHolder);
         } else {
-            let asker = Some(Asker::Validator(from));
-            service.submit_control(state, Entry::GrantRequest(request), asker);
+            service.request_grant(state, request);
         }
         Ok(())
     }
