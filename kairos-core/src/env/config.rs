@@ -33,7 +33,7 @@ pub struct Config {
     /// How much each replica keeps of replaced values, for snapshots. `None` means a quarter of
     /// the size of its region.
     pub history_bytes: Option<usize>,
-    /// Past this many decisions, a home refuses attempts that have participants.
+    /// Past this many decisions to commit, a home refuses attempts that have participants.
     pub decisions_max: usize,
     /// How many commits a home keeps for clients that may not have heard of them.
     pub unclaimed_max: u32,

@@ -26,6 +26,7 @@ pub(crate) struct Upkeep {
     acknowledgements: BTreeMap<u64, (u64, Timestamp)>,
     /// How many there were at the last tick.
     pub decisions: usize,
+    commits: usize,
     lists: [ListBuffer; 2],
 }
 
@@ -64,13 +65,14 @@ impl Upkeep {
 
     #[inline]
     pub fn is_crowded(&self, env: &Env) -> bool {
-        self.decisions >= env.config.decisions_max
+        // Each refusal adds an abort, so counting those could keep the table crowded for ever.
+        self.commits >= env.config.decisions_max
     }
 
     /// The entry that drops old decisions, if one is due.
     pub fn sweep(&mut self, state: &State, env: &Env) -> Option<Entry<'_>> {
         let table = &state.shard.txn_table;
-        self.decisions = table.decisions();
+        (self.decisions, self.commits) = (table.decisions(), table.commits());
         let up_to = table.closed - DECISION_KEEP_NS;
         if env.now_ns < self.sweep_ns
             || !(self.is_crowded(env) || table.has_decisions_to_sweep(up_to))

@@ -93,6 +93,8 @@ pub(super) struct Decisions {
     packed: VecDeque<Block>,
     /// Attempts arrive nearly in order, so an insertion moves little.
     recent: VecDeque<Decision>,
+    /// How many of all those are commits.
+    commits: usize,
     spares: Vec<Vec<u8>>,
 }
 
@@ -135,7 +137,10 @@ impl Decisions {
             self.insert_late(decision);
         } else if let Err(at) = self.search_recent(decision.txn) {
             self.recent.insert(at, decision);
+        } else {
+            return;
         }
+        self.commits += usize::from(decision.committed);
     }
 
     /// A slow commit is decided after later ones have been packed.
@@ -156,6 +161,10 @@ impl Decisions {
     pub fn len(&self) -> usize {
         let packed: usize = self.packed.iter().map(|block| block.len).sum();
         self.oldest.len() + packed + self.recent.len()
+    }
+
+    pub fn commits(&self) -> usize {
+        self.commits
     }
 
     /// The earliest date of a decision that is above `ts`.
@@ -198,6 +207,7 @@ impl Decisions {
                          }: &Decision| {
             let stays = txn.ts > up_to || participants.iter().any(|id| watermark(id) < txn.ts);
             if committed && !stays {
+                self.commits -= 1;
                 dropped(txn);
             }
             stays
@@ -228,8 +238,10 @@ impl Serialize for Decisions {
 
 impl<'de> Deserialize<'de> for Decisions {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let recent = VecDeque::<Decision>::deserialize(deserializer)?;
         Ok(Self {
-            recent: VecDeque::deserialize(deserializer)?,
+            commits: recent.iter().filter(|decision| decision.committed).count(),
+            recent,
             ..Self::default()
         })
     }

@@ -151,6 +151,11 @@ impl TxnTable {
         self.decisions.len()
     }
 
+    /// The commits among those. Only they can be kept for long.
+    pub fn commits(&self) -> usize {
+        self.decisions.commits()
+    }
+
     pub fn unclaimed(&self) -> &BTreeSet<TxnId> {
         &self.unclaimed
     }
