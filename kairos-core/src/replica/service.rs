@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use super::reads::Reads;
 use super::state::State;
-use super::upkeep::Upkeep;
+use super::upkeep::{DECISION_KEEP_NS, Upkeep};
 use crate::coverage::Branch;
 use crate::env::Env;
 use crate::limits::{LEAD_MAX_NS, PIN_LEASE_NS};
@@ -272,7 +272,10 @@ impl Service {
         self.upkeep.inquire(state, env);
         // What an earlier primary left unfinished needs the watermark to move too.
         let (shard, time) = (&state.shard, env.time);
+        let sweep_at = (shard.txn_table.newest_unswept()).map(|ts| ts + DECISION_KEEP_NS);
         let unfinished = (shard.txn_table.newest())
+            .max(Some(shard.store.newest()))
+            .max(sweep_at.filter(|&at| at <= time))
             .max(shard.store.oldest_tombstone())
             .max(shard.history.next_expiry().filter(|&until| until <= time));
         self.closer.want(unfinished.unwrap_or_default(), time);

@@ -10,8 +10,10 @@ use crate::types::{MILLISECOND, SECOND, Timestamp, TxnId};
 use crate::wire::{Acknowledgement, Entry, ListBuffer, PeerMessage, Sweep};
 
 /// How long every decision is kept. A client acknowledges most long before.
-const DECISION_KEEP_NS: u64 = 3 * SECOND;
+pub(super) const DECISION_KEEP_NS: u64 = 3 * SECOND;
 const SWEEP_EVERY_NS: u64 = 200 * MILLISECOND;
+/// How often the decisions that a sweep has had to leave are looked at again.
+const RESWEEP_EVERY_NS: u64 = SECOND;
 /// The most clients whose acknowledgements wait for a sweep.
 const CLIENTS_MAX: usize = 1 << 16;
 
@@ -74,9 +76,10 @@ impl Upkeep {
         let table = &state.shard.txn_table;
         (self.decisions, self.commits) = (table.decisions(), table.commits());
         let up_to = table.closed - DECISION_KEEP_NS;
-        if env.now_ns < self.sweep_ns
-            || !(self.is_crowded(env) || table.has_decisions_to_sweep(up_to))
-        {
+        let is_due = self.is_crowded(env)
+            || table.has_decisions_to_sweep(up_to)
+            || (env.now_ns >= self.sweep_ns + RESWEEP_EVERY_NS && table.has_decisions_left());
+        if env.now_ns < self.sweep_ns || !is_due {
             return None;
         }
         if !enforced(Rule::OldDecisionsGo) {

@@ -197,6 +197,16 @@ impl TxnTable {
         (self.decisions.first_after(self.swept)).is_some_and(|next| next <= up_to)
     }
 
+    /// Whether a sweep has left a decision for the sake of a participant.
+    pub fn has_decisions_left(&self) -> bool {
+        (self.decisions.first_after(Timestamp(0))).is_some_and(|oldest| oldest <= self.swept)
+    }
+
+    /// The date of the newest decision that no sweep has considered.
+    pub fn newest_unswept(&self) -> Option<Timestamp> {
+        (self.decisions.newest().map(|txn| txn.ts)).filter(|&ts| ts > self.swept)
+    }
+
     pub(super) fn forget(&mut self, horizon: Timestamp, watermarks: List<'_, Timestamp>) {
         self.horizon = self.horizon.max(horizon.min(self.closed));
         self.swept = self.swept.max(self.horizon);

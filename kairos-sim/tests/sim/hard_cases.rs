@@ -256,7 +256,8 @@ fn an_idle_cluster_logs_nothing() {
     let (client, x) = (rig.client(), rig.key(0));
     rig.push(client, x, 1).unwrap();
     let applied = |rig: &Rig| [0, 1, 2].map(|shard| rig.shard(shard).applied);
-    rig.world.run_for(SECOND);
+    // By then it has dropped the decision.
+    rig.world.run_for(4 * SECOND);
     let settled = applied(&rig);
     rig.world.run_for(60 * SECOND);
     assert_eq!(applied(&rig), settled);
