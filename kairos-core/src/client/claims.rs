@@ -12,6 +12,8 @@ pub(super) struct Losses {
     pub since: Timestamp,
     /// Whether any run that lost had written.
     pub has_written: bool,
+    /// Whether a run has lost its snapshot, as the next might too.
+    pub has_lost_snapshot: bool,
     /// The shards that they read.
     pub shards: IdSet,
 }

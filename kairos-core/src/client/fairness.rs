@@ -1,9 +1,10 @@
 //! What a transaction does when it loses, so that in the end it wins.
 //!
 //! At first it only pauses, for a random time. That lets the winner go on at full speed, and most
-//! often suffices. One that is still losing after a millisecond or a few stops relying on luck. If it
-//! has only read, it runs again on a snapshot, where it cannot conflict. Otherwise it reserves its
-//! keys at their validators, with its age as its priority, and runs again when its turn comes.
+//! often suffices. One that is still losing after a millisecond or a few stops relying on luck. If
+//! it has only read, it runs again on a snapshot, where it cannot conflict. Otherwise, or if that
+//! snapshot is lost, it reserves its keys at their validators, with its age as its priority, and
+//! runs again when its turn comes.
 
 use super::claims::{Losses, Reservation};
 use super::keys::Fetch;
@@ -35,7 +36,8 @@ impl Coordinator {
         self.unpin(index);
         let is_starving = self.note_loss(index);
         let losses = self.txns[index].losses;
-        let reserves = is_starving && (losses.has_written || losses.shards.is_empty());
+        let needs_turn = losses.has_written || losses.has_lost_snapshot || losses.shards.is_empty();
+        let reserves = is_starving && needs_turn;
         if reserves {
             self.choose_reserved_keys(index);
         } else {

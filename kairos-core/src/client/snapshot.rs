@@ -159,6 +159,7 @@ impl Coordinator {
             return self.finish(index, Some(Failure::SnapshotLost(shard)));
         }
         self.unpin(index);
+        self.txns[index].losses.has_lost_snapshot = true;
         match self.txns[index].phase {
             Phase::Reading { committing } => self.start_reading(index, committing),
             Phase::Pinning => self.finish(index, None),
