@@ -89,10 +89,10 @@ impl Shared {
         if !engine.is_over(txn) {
             engine.waiters.forget(txn);
             engine.waiters.driver = Driver::Thread;
-            let mut busy = true;
+            let (mut busy, is_bulk) = (true, engine.coordinator.is_scanning(txn));
             while !engine.is_over(txn) {
                 drop(engine);
-                let tired = idle(self.origin.polling, busy);
+                let tired = (is_bulk && !busy) || idle(self.origin.polling, busy);
                 engine = self.lock();
                 if tired && !engine.is_over(txn) {
                     engine = self.sleep(engine);

@@ -43,6 +43,11 @@ impl Coordinator {
         self.wake_in(index, rest_ns);
     }
 
+    /// Whether a step is bulk work, for which nobody should spin.
+    pub fn is_scanning(&self, Handle(index): Handle) -> bool {
+        self.txns[index].phase == Phase::Scanning
+    }
+
     /// The keys that the last step listed, and where the listing goes on unless it has ended.
     pub fn page(&self, Handle(index): Handle) -> (List<'_, Write<'_>>, Option<Bookmark>) {
         let page = self.txns[index].pin.as_ref().map(|pin| &pin.page);

@@ -30,7 +30,7 @@ pub struct Config {
     pub validator_keys: usize,
     /// How many cached copies each primary tracks for clients that want callbacks.
     pub sharers: usize,
-    /// How much each replica keeps of replaced values, for snapshots. `None` means a quarter of
+    /// How much each replica keeps of replaced values, for snapshots. `None` means half
     /// the size of its region.
     pub history_bytes: Option<usize>,
     /// Past this many decisions to commit, a home refuses attempts that have participants.

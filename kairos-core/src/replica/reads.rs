@@ -229,7 +229,7 @@ impl Reads {
             Page::Unavailable
         } else if table.watermark() >= scan.at || !enforced(Rule::SnapshotWaitsForWrites) {
             self.sent_bytes += ROUND_VALUE_BYTES / ROUND_PAGES;
-            shard.scan_past(scan, env.config.chunk_bytes / 4, &mut env.scratch)
+            shard.scan_past(scan, env.config.chunk_bytes, &mut env.scratch)
         } else if let Some(staged) = table.staged.front().filter(|_| table.closed >= scan.at) {
             Page::Blocked(staged.home)
         } else {

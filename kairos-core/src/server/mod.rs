@@ -107,7 +107,7 @@ impl Server {
             if env.layout.replicas(id).contains(&site) {
                 let salt = scramble(env.config.boot ^ u64::from(id.0));
                 let store = Store::new(memory(id), env.layout.incarnation(), salt);
-                let history_bytes = (env.config.history_bytes).unwrap_or(store.memory().len() / 4);
+                let history_bytes = (env.config.history_bytes).unwrap_or(store.memory().len() / 2);
                 let shard = Shard::new(store, history_bytes);
                 replicas.push(Replica::new(&mut env, id, shard));
             }

@@ -6,7 +6,7 @@ use crate::coverage::Branch;
 use crate::outbox::Peer;
 use crate::replica::Asker;
 use crate::types::SiteId;
-use crate::wire::{Entry, GrantRequest, List, Malformed, PeerMessage, Report, Route};
+use crate::wire::{GrantRequest, List, Malformed, PeerMessage, Report, Route};
 
 impl Server {
     pub(super) fn handle_peer(

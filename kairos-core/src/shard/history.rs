@@ -5,69 +5,32 @@
 //! nothing. Every replica builds its own history from the log, so a successor has it too. None of
 //! it is written to a checkpoint, and one replica's may lack what another's has.
 
-use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
-
+use super::versions::{Arena, Replaced, Versions, unpack};
 use crate::types::{KeyHash, Timestamp, TxnId};
-use crate::wire::Write;
-
-/// About what the map, the allocator and a pin's list take for each version.
-const VERSION_OVERHEAD_BYTES: usize = 144;
-/// How many versions of ended pins one round looks at.
-const SWEEP_STEP: usize = 128;
-
-/// A key's hash with its bits reversed, which suits scans, and a serial number.
-type Place = (u64, u64);
-
-/// A version that a later one has replaced.
-pub(super) struct Replaced {
-    pub version: Timestamp,
-    /// A later write to the key. There may have been others in between, which are then kept too.
-    until: Timestamp,
-    /// The key, and then the value.
-    bytes: Box<[u8]>,
-    key_len: u16,
-    is_tombstone: bool,
-}
-
-impl Replaced {
-    pub fn key(&self) -> &[u8] {
-        &self.bytes[..self.key_len.into()]
-    }
-
-    pub fn value(&self) -> Option<&[u8]> {
-        (!self.is_tombstone).then(|| &self.bytes[self.key_len.into()..])
-    }
-
-    pub fn spans(&self, at: Timestamp) -> bool {
-        (self.version..self.until).contains(&at)
-    }
-}
 
 struct Pin {
     id: TxnId,
     until: Timestamp,
-    /// Each version is on the list of one pin that needs it, and is looked at when that ends.
-    versions: Vec<Place>,
+    /// Each version is with one pin that needs it, and is looked at when that ends.
+    arena: Arena,
 }
 
-#[derive(Default)]
 pub(crate) struct History {
     /// Sorted, and so the oldest is first.
     pins: Vec<Pin>,
-    versions: BTreeMap<Place, Replaced>,
-    /// The lists of the pins that have ended. None is empty.
-    orphans: Vec<Vec<Place>>,
-    serial: u64,
-    used_bytes: usize,
+    pub(super) versions: Versions,
+    /// The chunks of the pins that have ended.
+    orphans: Arena,
     budget_bytes: usize,
 }
 
 impl History {
     pub fn new(budget_bytes: usize) -> Self {
         Self {
+            pins: Vec::new(),
+            versions: Versions::new(budget_bytes),
+            orphans: Arena::new(),
             budget_bytes,
-            ..Self::default()
         }
     }
 
@@ -82,7 +45,7 @@ impl History {
     }
 
     pub fn used_bytes(&self) -> usize {
-        self.used_bytes
+        self.versions.used_bytes()
     }
 
     pub fn has_pin(&self, id: TxnId) -> bool {
@@ -98,24 +61,15 @@ impl History {
         match self.pins.binary_search_by_key(&id, |pin| pin.id) {
             Ok(at) => self.pins[at].until = until.max(self.pins[at].until),
             Err(at) => {
-                let versions = Vec::new();
-                self.pins.insert(
-                    at,
-                    Pin {
-                        id,
-                        until,
-                        versions,
-                    },
-                );
+                let arena = Arena::new();
+                self.pins.insert(at, Pin { id, until, arena });
             }
         }
     }
 
     pub(super) fn unpin(&mut self, id: TxnId) {
         if let Ok(at) = self.pins.binary_search_by_key(&id, |pin| pin.id) {
-            let versions = self.pins.remove(at).versions;
-            self.orphans
-                .extend((!versions.is_empty()).then_some(versions));
+            self.orphans.extend(self.pins.remove(at).arena);
         }
     }
 
@@ -126,40 +80,21 @@ impl History {
 
     pub(super) fn expire(&mut self, closed: Timestamp) {
         let ended = self.pins.extract_if(.., |pin| pin.until <= closed);
-        (self.orphans).extend(
-            ended
-                .map(|pin| pin.versions)
-                .filter(|list| !list.is_empty()),
-        );
+        self.orphans.extend(ended.flat_map(|pin| pin.arena));
     }
 
-    /// The newest pin that needs a version.
-    fn keeper(pins: &mut [Pin], version: Timestamp, until: Timestamp) -> Option<&mut Pin> {
-        let earlier = pins.partition_point(|pin| pin.id.ts < until);
-        pins[..earlier]
-            .last_mut()
-            .filter(|pin| pin.id.ts >= version)
+    /// Gives a version to the newest pin that needs it, if any does.
+    fn offer(&mut self, old: Replaced<'_>) {
+        let earlier = self.pins.partition_point(|pin| pin.id.ts < old.until);
+        if let Some(pin) = (self.pins[..earlier].last_mut()).filter(|pin| old.spans(pin.id.ts)) {
+            self.versions.add(&mut pin.arena, old);
+        }
     }
 
-    /// Keeps a version that a write at `until` has replaced, if a pin needs it. Past the budget,
-    /// the oldest pins end.
-    pub(super) fn keep(&mut self, hash: KeyHash, old: Write, version: Timestamp, until: Timestamp) {
-        let Some(pin) = Self::keeper(&mut self.pins, version, until) else {
-            return;
-        };
-        self.serial += 1;
-        let place = (hash.0.reverse_bits(), self.serial);
-        pin.versions.push(place);
-        let replaced = Replaced {
-            version,
-            until,
-            bytes: [old.key(), old.value().unwrap_or_default()].concat().into(),
-            key_len: old.key().len() as u16,
-            is_tombstone: old.value().is_none(),
-        };
-        self.used_bytes += replaced.bytes.len() + VERSION_OVERHEAD_BYTES;
-        self.versions.insert(place, replaced);
-        while self.used_bytes > self.budget_bytes {
+    /// Keeps a version if a pin needs it. Past the budget, the oldest pins end.
+    pub(super) fn keep(&mut self, old: Replaced<'_>) {
+        self.offer(old);
+        while self.used_bytes() > self.budget_bytes {
             match self.has_orphans() {
                 true => self.sweep(),
                 false => self.unpin(self.pins[0].id),
@@ -176,33 +111,15 @@ impl History {
     /// Frees a few versions of the pins that have ended, or passes them to others that need them.
     #[cold]
     pub fn sweep(&mut self) {
-        let Some(list) = self.orphans.last_mut() else {
-            return;
-        };
-        for place in list.drain(list.len().saturating_sub(SWEEP_STEP)..) {
-            let Replaced { version, until, .. } = self.versions[&place];
-            if let Some(pin) = Self::keeper(&mut self.pins, version, until) {
-                pin.versions.push(place);
-            } else if let Some(freed) = self.versions.remove(&place) {
-                self.used_bytes -= freed.bytes.len() + VERSION_OVERHEAD_BYTES;
-            }
+        if let Some(number) = self.orphans.pop() {
+            unpack(&self.versions.remove(number)).for_each(|old| self.offer(old));
         }
-        self.orphans.pop_if(|list| list.is_empty());
-    }
-
-    /// The versions of the keys whose reversed hashes are in a range, in that order.
-    pub(super) fn within(
-        &self,
-        reversed: RangeInclusive<u64>,
-    ) -> impl Iterator<Item = (KeyHash, &Replaced)> {
-        let places = (*reversed.start(), 0)..=(*reversed.end(), u64::MAX);
-        (self.versions.range(places)).map(|(place, old)| (KeyHash(place.0.reverse_bits()), old))
     }
 
     /// What a key that has been written since held at a pinned timestamp, if it had a record.
-    pub(super) fn find(&self, hash: KeyHash, key: &[u8], at: Timestamp) -> Option<&Replaced> {
+    pub(super) fn find(&self, hash: KeyHash, key: &[u8], at: Timestamp) -> Option<Replaced<'_>> {
         let reversed = hash.0.reverse_bits();
-        let alike = self.within(reversed..=reversed).map(|(_, old)| old);
-        (alike.filter(|old| old.spans(at) && old.key() == key)).max_by_key(|old| old.version)
+        let alike = (self.versions.chains(reversed..=reversed)).flat_map(|(_, chain)| chain);
+        (alike.filter(|old| old.spans(at) && old.write.key() == key)).max_by_key(|old| old.version)
     }
 }

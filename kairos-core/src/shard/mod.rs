@@ -10,6 +10,7 @@ mod staging;
 #[cfg(test)]
 mod tests;
 mod txn_table;
+mod versions;
 
 use nohash_hasher::IntMap;
 

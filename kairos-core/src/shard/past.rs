@@ -5,14 +5,12 @@
 //! or before the timestamp, which the caller must see to.
 
 use super::Shard;
-use super::history::Replaced;
+use super::versions::Replaced;
 use crate::rules::{Rule, enforced};
 use crate::types::{KeyHash, Timestamp, TxnId};
 use crate::wire::{Bytes, Cursor, Found, ListBuffer, Page, Pinned, Scan, Write};
 
-/// The most runs of hashes for which one page searches the history.
-const RUNS_MAX: usize = 64;
-/// What looking at a replaced version counts for in a page's budget.
+/// What looking at a chain of versions counts for in a page's budget.
 const VISIT_BYTES: usize = 8;
 
 impl Shard {
@@ -33,15 +31,18 @@ impl Shard {
     pub(super) fn keep_replaced(&mut self, write: Write<'_>, ts: Timestamp) {
         let (key, mut buffer) = (write.key(), Vec::new());
         let hash = self.store.hash(key);
-        match self.store.get_record(hash, key, &mut buffer) {
-            Some(held) if held.version < ts => {
-                (self.history).keep(hash, Write::new(key, held.value), held.version, ts);
-            }
-            Some(held) if enforced(Rule::LateWritesReachHistory) => {
-                self.history.keep(hash, write, ts, held.version);
-            }
-            _ => {}
-        }
+        self.history.versions.prefetch(hash);
+        let (write, version, until) = match self.store.get_record(hash, key, &mut buffer) {
+            Some(held) if held.version < ts => (Write::new(key, held.value), held.version, ts),
+            Some(held) if enforced(Rule::LateWritesReachHistory) => (write, ts, held.version),
+            _ => return,
+        };
+        self.history.keep(Replaced {
+            hash,
+            write,
+            version,
+            until,
+        });
     }
 
     /// Whether a read of `key` at `at` needs the history.
@@ -62,7 +63,7 @@ impl Shard {
             true => (held.value, held.version),
             false if self.history.is_pinned_at(at) => {
                 let old = self.history.find(hash, key, at);
-                old.map_or((None, at), |old| (old.value(), old.version))
+                old.map_or((None, at), |old| (old.write.value(), old.version))
             }
             false => return None,
         };
@@ -100,11 +101,8 @@ impl Shard {
         let next = self.store.walk(cursor, end, budget_bytes, |key, held| {
             list(key, held.value.filter(|_| held.version <= at))
         });
-        for (_, old) in replaced
-            .iter()
-            .take_while(|(place, _)| place.precedes(next))
-        {
-            list(old.key(), old.value());
+        for (_, old) in replaced.iter().filter(|(place, _)| place.precedes(next)) {
+            list(old.write.key(), old.write.value());
         }
         let keys = out.list();
         Page::Keys { keys, next, newest }
@@ -117,33 +115,33 @@ impl Shard {
         mut cursor: Cursor,
         at: Timestamp,
         budget_bytes: usize,
-    ) -> (Vec<(Cursor, &Replaced)>, Option<Cursor>) {
-        let (mut found, mut bytes, mut last) = (Vec::<(Cursor, &Replaced)>::new(), 0, None);
-        for _ in 0..RUNS_MAX {
+    ) -> (Vec<(Cursor, Replaced<'_>)>, Option<Cursor>) {
+        let (mut found, mut bytes) = (Vec::<(Cursor, Replaced)>::new(), 0);
+        loop {
             let (run, after) = cursor.run();
-            for (hash, old) in self.history.within(run) {
-                let place = cursor.moved_to(hash);
-                // No cursor can lie between keys that have one hash.
-                if last.replace(hash) != Some(hash) && bytes >= budget_bytes.max(1) {
-                    return (found, Some(place));
+            for (first, chain) in self.history.versions.chains(run.clone()) {
+                if bytes >= budget_bytes.max(1) {
+                    return (found, Some(cursor.moved_to(first)));
                 }
                 bytes += VISIT_BYTES;
-                if !old.spans(at) {
-                    continue;
+                let start = found.len();
+                for old in
+                    chain.filter(|old| old.spans(at) && run.contains(&old.hash.0.reverse_bits()))
+                {
+                    let is_alike =
+                        |(_, other): &&mut (_, Replaced)| other.write.key() == old.write.key();
+                    match found[start..].iter_mut().find(is_alike) {
+                        Some((_, other)) if other.version < old.version => *other = old,
+                        Some(_) => {}
+                        None => found.push((cursor.moved_to(old.hash), old)),
+                    }
+                    bytes += old.size_bytes();
                 }
-                let mut alike = found.iter_mut().rev().take_while(|(its, _)| *its == place);
-                match alike.find(|(_, other)| other.key() == old.key()) {
-                    Some((_, other)) if other.version < old.version => *other = old,
-                    Some(_) => {}
-                    None => found.push((place, old)),
-                }
-                bytes += old.key().len() + old.value().map_or(0, <[u8]>::len);
             }
             match after {
                 Some(after) => cursor = after,
                 None => return (found, None),
             }
         }
-        (found, Some(cursor))
     }
 }
