@@ -24,6 +24,8 @@ pub(crate) struct Entry {
     pub device: Option<String>,
     /// The ticks that have passed since it was last heard from.
     pub silent_ticks: u32,
+    /// What its link had brought when that was last looked at.
+    pub received_bytes: u64,
     _permit: Option<Permit>,
 }
 
@@ -55,6 +57,7 @@ impl Peers {
             fabric,
             device,
             silent_ticks: 0,
+            received_bytes: 0,
             _permit,
         };
         let lost = grow_to(&mut self.entries, link.index()).replace(entry);

@@ -18,7 +18,7 @@ use crossbeam_channel::Sender;
 use kairos_core::layout::Layout;
 use kairos_core::outbox::Peer;
 use kairos_core::server::{EpochClaim, Notice, Server};
-use kairos_core::types::{SECOND, SiteId};
+use kairos_core::types::{MILLISECOND, SECOND, SiteId};
 use kairos_host::{Ops, WorkerStatus};
 use kairos_rdma::{Event, Fabric, Idler, Lane, Link, LinkId, Links};
 
@@ -33,6 +33,9 @@ use crate::peers::{Peers, Remote};
 
 /// After a partition, TCP may wait minutes to retransmit, and a new connection does not.
 const SILENT_TICKS_MAX: u32 = 4;
+/// A link that brings this much in this time is carrying more than heartbeats.
+const STREAM_MIN_BYTES: u64 = 1 << 10;
+const LOOK_EVERY_NS: u64 = 20 * MILLISECOND;
 
 /// The threads that do a worker's blocking work.
 pub(crate) struct Helpers {
@@ -70,6 +73,7 @@ pub(crate) struct Worker {
     /// Links to close once the poll is over, each with its cause.
     to_close: Vec<(LinkId, String)>,
     next_tick_ns: u64,
+    next_look_ns: u64,
 }
 
 impl Worker {
@@ -93,6 +97,7 @@ impl Worker {
             helpers,
             to_close: Vec::new(),
             next_tick_ns: 0,
+            next_look_ns: 0,
         }
     }
 
@@ -121,6 +126,9 @@ impl Worker {
         let now = kairos_host::now(&self.context.clock);
         self.server.set_time(now);
         let busy = self.receive(now.monotonic_ns);
+        if now.monotonic_ns >= self.next_look_ns {
+            self.look_for_streams(now.monotonic_ns);
+        }
         if now.monotonic_ns >= self.next_tick_ns {
             self.tick(now.monotonic_ns)?;
         }
@@ -215,6 +223,21 @@ impl Worker {
     fn name_of(&self, site: SiteId) -> &str {
         let (node, _) = self.layout.locate(site);
         &self.context.cluster.nodes[node].name
+    }
+
+    /// On a slow link, heartbeats wait behind long messages. The bytes of those stand in for them.
+    fn look_for_streams(&mut self, now_ns: u64) {
+        self.next_look_ns = now_ns + LOOK_EVERY_NS;
+        self.peers.for_each_site(|entry| {
+            let received_bytes = self.links.received_bytes(entry.link).unwrap_or(0);
+            let before = std::mem::replace(&mut entry.received_bytes, received_bytes);
+            if let Peer::Site(site) = entry.peer
+                && received_bytes >= before + STREAM_MIN_BYTES
+            {
+                entry.silent_ticks = 0;
+                self.server.handle_site_streaming(site);
+            }
+        });
     }
 
     /// The upkeep that is due once in each failure timeout, and at most twice a second.

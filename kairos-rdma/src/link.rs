@@ -124,6 +124,14 @@ impl Connection {
         self.queues.backlog()
     }
 
+    pub fn received_bytes(&self) -> u64 {
+        self.queues
+            .inboxes
+            .iter()
+            .map(|inbox| inbox.received_bytes)
+            .sum()
+    }
+
     pub fn fail(&mut self, error: LinkError) {
         self.failure.get_or_insert(error);
         self.queues.outboxes = Default::default();

@@ -88,6 +88,8 @@ pub(crate) struct Inbox {
     end: usize,
     was_large: bool,
     has_moved: bool,
+    /// All that has ever arrived.
+    pub received_bytes: u64,
 }
 
 impl Default for Inbox {
@@ -99,6 +101,7 @@ impl Default for Inbox {
             end: 0,
             was_large: false,
             has_moved: false,
+            received_bytes: 0,
         }
     }
 }
@@ -131,6 +134,7 @@ impl Inbox {
     #[inline]
     pub fn advance(&mut self, len: usize) {
         self.end += len;
+        self.received_bytes += len as u64;
         self.has_moved = true;
     }
 

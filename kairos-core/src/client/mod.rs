@@ -302,7 +302,10 @@ impl Coordinator {
                 attempt,
                 number,
                 answer,
-            } => self.handle_piece(shard, attempt, number, answer),
+            } => {
+                self.sites.excuse_silence(self.now.monotonic_ns, from);
+                self.handle_piece(shard, attempt, number, answer);
+            }
             Reply::Blocked { token, home } => self.handle_blocked(token, home),
             Reply::Reserved(validator, token) => self.handle_reserved(validator, token),
             Reply::Pinned(shard, number, pinned) => self.handle_pinned(shard, number, pinned),

@@ -164,6 +164,12 @@ impl Sites {
             && self.silent_ns(now_ns, id) < PING_LOST_NS + 2 * site.round_trip_ns
     }
 
+    /// A site has answered a piece, so a ping to it may only be waiting behind the others.
+    pub fn excuse_silence(&mut self, now_ns: u64, id: SiteId) {
+        let since_ns = &mut self.sites[usize::from(id.0)].silent_since_ns;
+        *since_ns = since_ns.map(|_| now_ns);
+    }
+
     /// How long the slowest shard's entries have lately taken to commit.
     pub fn replication_ns(&self) -> u64 {
         let views = self.views.iter().flatten();

@@ -16,6 +16,8 @@ use crate::wire::{Answer, List, Request};
 const PIECE_BYTES: usize = 256 << 10;
 /// The most that is sent ahead of the answers.
 const WINDOW_BYTES: usize = 4 << 20;
+/// What a byte may take to reach a majority before it is taken for lost: 1 MB/s.
+const BYTE_MAX_NS: u64 = 1_000;
 const RENEW_EVERY_NS: u64 = INTENT_LEASE_NS / 10;
 const _: () = assert!(TXN_MAX_BYTES / PIECE_BYTES < PIECES_MAX as usize);
 
@@ -109,6 +111,8 @@ impl Coordinator {
                 .send_writes(now_ns, piece.shard, &request, writes);
             out_bytes += piece.bytes * usize::from(piece.is_out);
         }
+        // Pieces that are only slow must not be sent twice.
+        txn.timer.wake_ns += out_bytes as u64 * BYTE_MAX_NS;
         if out_bytes == 0 {
             self.retry_soon(index);
         }

@@ -112,6 +112,15 @@ impl Replica {
         self.consider_claiming(env);
     }
 
+    /// `site` is alive, so its last report stands until the next one gets through.
+    pub fn handle_site_streaming(&mut self, env: &Env, site: SiteId) {
+        let (owner, report) = (self.state.owner(), self.reports[self.state.owner()]);
+        let was_leading = report.leading && report.epoch == self.state.promised;
+        if was_leading && self.state.group.other_at(site) == Some(owner) {
+            self.watch.hear_primary(env);
+        }
+    }
+
     /// The connection to `site` has closed.
     pub fn handle_site_lost(&mut self, env: &mut Env, site: SiteId) {
         if self.state.group.other_at(site) == Some(self.state.owner()) {

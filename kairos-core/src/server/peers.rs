@@ -136,6 +136,14 @@ impl Server {
         self.review_validators();
     }
 
+    /// Takes the news that much is arriving from `site`, behind which its heartbeats may be waiting.
+    pub fn handle_site_streaming(&mut self, site: SiteId) {
+        self.env.detector.hear_from(site, self.env.now_ns);
+        for replica in self.replicas.iter_mut() {
+            replica.handle_site_streaming(&self.env, site);
+        }
+    }
+
     /// Takes the news that a connection to another site has opened.
     pub fn handle_site_connected(&mut self) {
         self.env.heartbeat_now();

@@ -132,6 +132,11 @@ impl Links {
         self.roster.slots.get(id).map(Connection::fabric)
     }
 
+    /// How much a link has brought, counting the part of a message that is still arriving.
+    pub fn received_bytes(&self, id: LinkId) -> Option<u64> {
+        self.roster.slots.get(id).map(Connection::received_bytes)
+    }
+
     /// Queues a message for the next [`Self::flush`] or [`Self::poll`]. A dead id is ignored.
     ///
     /// A message over [`MESSAGE_MAX_BYTES`](crate::MESSAGE_MAX_BYTES), or a backlog over

@@ -38,6 +38,9 @@ pub use restore::Backup;
 pub(crate) use watch::Halt;
 use watch::Watch;
 
+/// A node takes so much from another for a sign of life, before it has read any of it.
+const STREAM_MIN_BYTES: usize = 1 << 10;
+
 /// The cluster that a world holds.
 #[derive(Clone, Debug)]
 pub struct Setup {
@@ -391,7 +394,12 @@ impl World {
         match (packet.from, packet.to, packet.body) {
             (from, _, Body::Read(read, copied)) => self.read_memory(from, read, copied),
             (from, Peer::Site(site), Body::Message(bytes)) => {
-                let handled = self.round(site, |server| server.handle(from, &bytes));
+                let handled = self.round(site, |server| {
+                    if let (Peer::Site(sender), STREAM_MIN_BYTES..) = (from, bytes.len()) {
+                        server.handle_site_streaming(sender);
+                    }
+                    server.handle(from, &bytes)
+                });
                 self.malformed.extend(handled.err());
             }
             (Peer::Site(site), Peer::Client(client), Body::Message(bytes)) => {
