@@ -58,6 +58,9 @@ pub struct ClusterFlags {
     /// The size of each node's store [default: 1GiB]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     memory: Option<u64>,
+    /// What each node may keep beyond that for open snapshots [default: a quarter of --memory]
+    #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
+    history: Option<u64>,
     /// system, a PTP device, or an interface that has one [default: system]
     #[arg(long)]
     clock: Option<String>,
@@ -78,6 +81,7 @@ impl ClusterFlags {
             polling: self.polling,
             durability: self.durability,
             memory: self.memory,
+            history: self.history,
             clock: self.clock.clone(),
             cores: self.cores.iter().cloned().reduce(join_cores),
             metrics_port: None,

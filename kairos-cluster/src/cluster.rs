@@ -25,6 +25,9 @@ pub struct Cluster {
     pub durability: Durability,
     /// Bytes of store on each storage node.
     pub memory: u64,
+    /// Bytes of replaced values that each storage node may keep for snapshots, beyond `memory`.
+    /// `None` means a quarter of that.
+    pub history: Option<u64>,
     /// How long a node may be silent before it is taken for dead.
     pub failure_timeout: Duration,
     /// Where time comes from.
@@ -129,6 +132,7 @@ impl Cluster {
             polling: PollingChoice::default(),
             durability: Durability::default(),
             memory: 1 << 30,
+            history: None,
             failure_timeout: Duration::from_millis(400),
             clock: ClockSettings::default(),
             control: Control::default(),
@@ -149,6 +153,11 @@ impl Cluster {
     /// Bytes of store for each replica: `memory`, split evenly on the fullest node.
     pub fn shard_memory(&self) -> u64 {
         self.memory / self.replicas_per_node()
+    }
+
+    /// Bytes of history for each replica, split as [`shard_memory`](Self::shard_memory) is.
+    pub fn shard_history(&self) -> u64 {
+        self.history.unwrap_or(self.memory / 4) / self.replicas_per_node()
     }
 
     pub(crate) fn storage_nodes(&self) -> usize {

@@ -24,6 +24,7 @@ const TOP: &[&str] = &[
     "polling",
     "durability",
     "memory",
+    "history",
     "failure_timeout",
     "device",
     "gid_index",
@@ -153,6 +154,7 @@ fn read_cluster(text: &str, base: &Path) -> Result<Cluster> {
         memory: top
             .get("memory", |f| f.parsed(parse_size))?
             .unwrap_or(default.memory),
+        history: top.get("history", |f| f.parsed(parse_size))?,
         failure_timeout: top
             .get("failure_timeout", |f| f.parsed(parse_duration))?
             .unwrap_or(default.failure_timeout),

@@ -25,6 +25,7 @@ fn every_key_is_read() {
         (cluster.memory, cluster.shard_memory()),
         (1536 << 20, (1536 << 20) / 5)
     );
+    assert_eq!(cluster.shard_history(), 20 << 20);
     assert_eq!(cluster.failure_timeout, Duration::from_millis(1500));
     assert_eq!(
         (cluster.device.as_deref(), cluster.gid_index),
@@ -86,6 +87,7 @@ fn nodes_alone_get_the_defaults() {
         (cluster.memory, cluster.failure_timeout.as_millis()),
         (1 << 30, 400)
     );
+    assert_eq!(cluster.shard_history(), cluster.shard_memory() / 4);
     assert!(cluster.is_one_host());
 }
 
@@ -179,6 +181,7 @@ fn each_mistake_gets_its_line_and_a_remedy() {
         (format!("shards = 70000\n{A}"), 1, "from 1 to 128"),
         (format!("memory = 2GiB\n{A}"), 1, "double quotes"),
         (format!("memory = “2GiB”\n{A}"), 1, "plain quotes"),
+        (format!("history = \"25%\"\n{A}"), 1, "not a size"),
         (format!("memory = \"35MiB\"\n{A}"), 1, "at least 36MiB"),
         (format!("service_level = 16\n{A}"), 1, "0 to 15"),
         (format!("failure_timeout = 400\n{A}"), 1, "as in 160us"),

@@ -36,6 +36,8 @@ pub struct Recipe {
     pub durability: Option<Durability>,
     /// Bytes of store in each node.
     pub memory: Option<u64>,
+    /// Bytes of history in each node.
+    pub history: Option<u64>,
     /// The clock's source.
     pub clock: Option<String>,
     /// Where the workers run. A list is dealt out to all the nodes' workers.
@@ -118,6 +120,7 @@ impl Recipe {
         cluster.polling = self.polling.unwrap_or(cluster.polling);
         cluster.durability = self.durability.unwrap_or(cluster.durability);
         cluster.memory = self.memory.unwrap_or(cluster.memory);
+        cluster.history = self.history.or(cluster.history);
         if let Some(clock) = &self.clock {
             cluster.clock.source.clone_from(clock);
         }

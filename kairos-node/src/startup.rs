@@ -195,6 +195,7 @@ impl WorkerResources {
                 _ => Failover::Registry,
             },
             failure_timeout_ns: context.cluster.failure_timeout.as_nanos() as u64,
+            history_bytes: Some(context.cluster.shard_history() as usize),
             durable: folder.is_some(),
             gathers_batches: disk::shares_cores(&context.cluster, context.index),
             ..Config::new(self.site, kairos_host::random_id(), time)
