@@ -109,6 +109,8 @@ fn describe(overview: &Overview) -> String {
         let rows = overview.hot_keys.iter().map(hot_key_row);
         parts.push(table(["WRITES/S", "HOTTEST KEYS"], rows));
     }
+    let claims = claims(overview);
+    parts.extend((!claims.is_empty()).then_some(claims));
     let metrics: String = (overview.nodes.iter())
         .filter_map(|node| Some((&node.name, node.metrics.as_ref()?)))
         .map(|(name, address)| format!("{name}'s metrics: http://{address}/metrics\n"))
@@ -176,6 +178,20 @@ fn hot_key_row(hot: &HotKey) -> [String; 2] {
         key += &format!("... ({} bytes)", hot.key_bytes);
     }
     [format!("{:.1}", hot.writes_per_s()), key]
+}
+
+/// A line for each shard that has open snapshots, and each node that has reservations.
+fn claims(overview: &Overview) -> String {
+    let snapshots = (overview.shards.iter()).filter(|shard| shard.snapshots > 0);
+    let snapshots = snapshots.map(|shard| {
+        let history = approximate_size(shard.history_bytes as u64);
+        let (id, count) = (shard.id, shard.snapshots);
+        format!("open snapshots of shard {id}: {count}, with {history} of history\n")
+    });
+    let reservations = (overview.nodes.iter())
+        .filter(|node| node.reservations > 0)
+        .map(|node| format!("reservations at {}: {}\n", node.name, node.reservations));
+    snapshots.chain(reservations).collect()
 }
 
 fn troubles(overview: &Overview) -> Vec<String> {

@@ -60,6 +60,8 @@ pub struct NodeOverview {
     pub clock: Option<ClockStatus>,
     /// Its links to clients.
     pub client_links: usize,
+    /// The transactions that have reserved keys at its validators, or wait to.
+    pub reservations: usize,
     /// Its work on the fabric since it started.
     pub ops: Ops,
 }
@@ -85,6 +87,14 @@ pub struct ShardOverview {
     pub capacity_bytes: usize,
     /// The checkpoints that the primary has completed on disk since its node started.
     pub checkpoints: u64,
+    /// The snapshots that the primary keeps a history for.
+    pub snapshots: usize,
+    /// The size of that history.
+    pub history_bytes: usize,
+    /// The recent decisions that the primary keeps.
+    pub decisions: usize,
+    /// The older commits that it keeps because their clients may not have heard of them.
+    pub unclaimed_commits: usize,
     /// The log entries that the slowest of `backups` has yet to acknowledge.
     pub replication_lag_entries: Option<u64>,
     /// How far the watermark trails the cluster's time, or 0 while nothing needs it to move.
@@ -199,6 +209,7 @@ impl NodeOverview {
                 .collect(),
             clock: status.map(|status| status.clock.clone()),
             client_links: links().filter(|link| link.site.is_none()).count(),
+            reservations: workers().map(|worker| worker.server.reservations).sum(),
             ops: workers().map(|worker| worker.ops).sum(),
         }
     }
@@ -251,6 +262,10 @@ impl ShardOverview {
             used_bytes: primary.map_or(0, |primary| primary.used_bytes),
             capacity_bytes: primary.map_or(0, |primary| primary.capacity_bytes),
             checkpoints: primary.map_or(0, |primary| primary.checkpoints),
+            snapshots: primary.map_or(0, |primary| primary.snapshots),
+            history_bytes: primary.map_or(0, |primary| primary.history_bytes),
+            decisions: primary.map_or(0, |primary| primary.decisions),
+            unclaimed_commits: primary.map_or(0, |primary| primary.unclaimed_commits),
         }
     }
 }

@@ -102,6 +102,12 @@ fn transactions(page: &mut Page, status: &NodeStatus) {
         .by("cause", causes);
     page.counter("server_reads_total", "Reads that were not one-sided")
         .is(sum(|s| s.gets));
+    let servers = status.workers.iter().map(|worker| &worker.server);
+    page.gauge(
+        "reservations",
+        "Transactions that have reserved keys, or wait to",
+    )
+    .is(servers.map(|server| server.reservations).sum::<usize>());
     page.histogram(
         "commit_duration_seconds",
         "From a transaction's timestamp to its commit point",
@@ -175,6 +181,22 @@ fn replicas(page: &mut Page, status: &NodeStatus) {
         "shard_capacity_bytes",
         "Store memory past which puts are refused",
         |r| Some(r.capacity_bytes as f64),
+    );
+    gauge("shard_snapshots", "Open snapshots", |r| {
+        Some(r.snapshots as f64)
+    });
+    gauge(
+        "shard_history_bytes",
+        "Replaced values that are kept for snapshots",
+        |r| Some(r.history_bytes as f64),
+    );
+    gauge("shard_decisions", "Recent outcomes that are kept", |r| {
+        Some(r.decisions as f64)
+    });
+    gauge(
+        "shard_unclaimed_commits",
+        "Older commits that are kept for clients that may not have heard of them",
+        |r| Some(r.unclaimed_commits as f64),
     );
 }
 
