@@ -78,6 +78,7 @@ pub struct Builder {
     engines_max: Option<usize>,
     device: Option<String>,
     clock: Option<String>,
+    tells_timescale: bool,
     secret: Option<Secret>,
 }
 
@@ -90,6 +91,7 @@ impl Builder {
             engines_max: None,
             device: None,
             clock: None,
+            tells_timescale: true,
             secret: None,
         }
     }
@@ -160,6 +162,14 @@ impl Builder {
         self
     }
 
+    /// Connects even if the cluster counts in TAI and this clock in UTC, and then borrows the
+    /// cluster's time. It is for Kairos's own commands, and not promised.
+    #[doc(hidden)]
+    pub fn any_timescale(mut self) -> Self {
+        self.tells_timescale = false;
+        self
+    }
+
     /// The clients' secret. By default it is read from the file that the cluster file names, or
     /// when connecting by address, from the file that `$KAIROS_SECRET_FILE` names.
     pub fn secret(mut self, secret: impl Into<Vec<u8>>) -> Self {
@@ -176,7 +186,9 @@ impl Builder {
         let target = path
             .to_str()
             .map_or_else(|| Target::File(path.into()), Target::parse);
-        let origin = self.open(target).map_err(Error::of_setup)?;
+        let tells_timescale = self.tells_timescale;
+        let mut origin = self.open(target).map_err(Error::of_setup)?;
+        origin.tells_timescale = tells_timescale;
         let connector = Connector::new(origin);
         dialer::await_links(connector.pool()?.first().shared()?)?;
         Ok(Client::new(connector))

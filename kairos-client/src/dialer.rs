@@ -63,7 +63,10 @@ fn dial(shared: &Shared, incarnation: u64, node: usize) {
             incarnation,
             to,
             from: None,
-            timescale: shared.family.clock.status().timescale,
+            timescale: match shared.origin.tells_timescale {
+                true => shared.family.clock.status().timescale,
+                false => kairos_ptp::Timescale::Unknown,
+            },
         };
         let dialed = call(shared, &address, hello).or_else(|miss| {
             let link = fallback.and_then(|it| call(shared, &it, hello).ok());

@@ -18,6 +18,8 @@ pub(crate) struct Origin {
     /// The most engines, if the application has said.
     pub engines_max: Option<usize>,
     pub clock: kairos_ptp::Config,
+    /// Whether nodes whose clocks count in another timescale are to refuse it.
+    pub tells_timescale: bool,
     pub contact: Contact,
     pub named: Named,
     /// Locked only while forks are postponed.
@@ -39,6 +41,7 @@ impl Origin {
             polling,
             engines_max,
             clock,
+            tells_timescale: true,
             contact,
             named,
             survey: Mutex::new(survey),
