@@ -6,10 +6,14 @@ use kairos_sim::history::lists;
 
 use crate::Testbed;
 
+pub(super) const BALLAST_KEYS: usize = 4;
+
 pub(super) struct Keys {
     pub run: u64,
     /// A key on each shard, by shard.
     pub probes: Vec<String>,
+    /// The keys that make a commit large.
+    pub ballast: Vec<Vec<u8>>,
 }
 
 impl Keys {
@@ -24,11 +28,21 @@ impl Keys {
                 .find(|key| layout.shard_of(layout.hash(key.as_bytes())) == shard)
         };
         let probes = layout.shards().filter_map(on).collect();
-        Ok(Self { run, probes })
+        let ballast =
+            (0..BALLAST_KEYS).map(|number| format!("verify/{run:016x}/large{number}").into());
+        Ok(Self {
+            run,
+            probes,
+            ballast: ballast.collect(),
+        })
+    }
+
+    pub fn prefix(&self) -> String {
+        format!("verify/{:016x}/", self.run)
     }
 
     pub fn stored(&self, key: &lists::Key) -> Vec<u8> {
-        [format!("verify/{:016x}/", self.run).as_bytes(), key].concat()
+        [self.prefix().as_bytes(), key].concat()
     }
 
     pub fn delete_all(&self, client: &Client, lists: u64) -> Result<()> {
@@ -36,6 +50,7 @@ impl Keys {
         let mut keys = ((0..lists).flat_map(sides).flatten())
             .map(|key| self.stored(&key))
             .chain(self.probes.iter().map(|key| key.clone().into()))
+            .chain(self.ballast.iter().cloned())
             .collect::<Vec<_>>();
         keys.dedup();
         keys.chunks(256).try_for_each(|batch| {

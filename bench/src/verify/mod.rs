@@ -1,10 +1,14 @@
 //! Checks a real cluster: list-append transactions, faults, and the history checker.
 
 mod abandon;
+mod ballast;
+mod doubts;
 mod faults;
 mod keys;
+mod lists;
 mod plan;
 mod report;
+mod styles;
 mod workload;
 
 use std::thread;
@@ -63,6 +67,7 @@ pub fn run(testbed: &Testbed, fleet: Option<&mut Fleet>, plan: &Plan<'_>) -> Res
         }
     });
     seen.count_reads(clients.iter().map(Client::stats));
+    load.conclude(&auditor, &mut history, &mut seen);
     load.attempt(|| load.read_everything(&auditor, &mut history));
     for _ in (0..plan.client_kills).take_while(|_| going()) {
         load.attempt(|| {
@@ -72,9 +77,9 @@ pub fn run(testbed: &Testbed, fleet: Option<&mut Fleet>, plan: &Plan<'_>) -> Res
         });
     }
 
-    let mut verdict = Verdict::of(&history, load.troubles());
+    let mut verdict = Verdict::of(&history, load.lists.troubles());
     if verdict.violations.is_empty() {
-        let deleted = keys.delete_all(&auditor, load.lists());
+        let deleted = keys.delete_all(&auditor, load.lists.count());
         (verdict.violations).extend(deleted.err().map(|e| format!("cannot clean up: {e}")));
     }
     Ok(Findings {

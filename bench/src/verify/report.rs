@@ -21,7 +21,7 @@ pub struct Verdict {
     pub strict_commits: usize,
     /// Transactions that met a conflict or an unavailable shard.
     pub aborts: usize,
-    /// Transactions whose client never learned the outcome.
+    /// Transactions whose outcome was never learned, even by their receipts.
     pub unknown: usize,
     /// Everything that went wrong. A run passes if this is empty.
     pub violations: Vec<String>,
@@ -60,6 +60,20 @@ pub struct Observations {
     pub cache_hits: u64,
     /// Bounded-staleness transactions that committed with no message.
     pub local_commits: u64,
+    /// Snapshots that read some lists key by key.
+    pub snapshots: u64,
+    /// Snapshots that listed every key.
+    pub scans: u64,
+    /// Snapshots of either kind that the cluster lost.
+    pub lost_snapshots: u64,
+    /// Times that a transaction which kept losing reserved its keys.
+    pub reservations: u64,
+    /// Commits that were large enough to go in pieces.
+    pub large_commits: u64,
+    /// Unknown outcomes whose receipts showed a commit.
+    pub settled_commits: u64,
+    /// Unknown outcomes whose receipts showed an abort.
+    pub settled_aborts: u64,
     /// Faults injected and recovered from.
     pub rounds: u32,
     /// Times that a shard was found in a new epoch: before and after each fault, and at the end.
@@ -88,6 +102,7 @@ impl Observations {
         for stats in clients {
             self.cache_hits += stats.hits;
             self.local_commits += stats.local_commits;
+            self.reservations += stats.reservations;
         }
     }
 

@@ -1,27 +1,26 @@
-//! List-append transactions, and the record of what they saw.
-//!
-//! A few lists are in use at a time, so that transactions collide, and they are retired in turn,
-//! so that no list grows long.
+//! The threads that run list-append transactions, and the record of what they saw.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use kairos_client::{Builder, Client, Error};
-use kairos_sim::history::{History, Op, Outcome, Transaction, lists};
+use kairos_sim::history::{History, Outcome, Transaction};
 use rand::Rng;
 
+use super::doubts::{Doubts, abort};
 use super::keys::Keys;
+use super::lists::{Access, Lists, Run};
 use super::plan::{Plan, STALL_TIMEOUT};
+use super::report::Observations;
+use super::styles::Style;
 
 const THREADS_PER_CLIENT: u32 = 2;
-const LISTS_IN_USE: u64 = 16;
-const APPENDS_PER_LIST: u64 = 24;
 const STALENESS: Duration = Duration::from_millis(50);
 /// Threads wake together this often, so that even a light load is concurrent.
 const BEAT_NS: u64 = 20_000_000;
-const TROUBLES_MAX: usize = 20;
+/// The least time between two scans, and between two large commits.
+const RATION_NS: u64 = 200_000_000;
 
 /// The second of every four clients gives up sooner than a failover ends. It leaves commits
 /// unfinished and outcomes unknown.
@@ -32,40 +31,63 @@ pub(super) fn settings(client: u32) -> Builder {
     }
 }
 
-#[derive(Clone, Copy)]
-struct Access {
-    list: u64,
-    append: bool,
-    mirror: bool,
+/// Keeps something costly to one thread at a time, and to a small part of the time.
+#[derive(Default)]
+struct Ration {
+    due_ns: AtomicU64,
+}
+
+impl Ration {
+    fn take(&self, now_ns: u64) -> bool {
+        let take = |due_ns| (due_ns <= now_ns).then_some(u64::MAX);
+        self.due_ns.fetch_update(Relaxed, Relaxed, take).is_ok()
+    }
+
+    /// One that did not commit rests less, or a few faults could keep a short run from having any.
+    fn give_back(&self, start_ns: u64, end_ns: u64, has_committed: bool) {
+        let factor = if has_committed { 9 } else { 1 };
+        let rest_ns = (factor * (end_ns - start_ns)).max(RATION_NS);
+        self.due_ns.store(end_ns + rest_ns, Relaxed);
+    }
 }
 
 /// What the threads of a run share.
 pub(super) struct Load<'a> {
-    keys: &'a Keys,
+    pub lists: Lists<'a>,
+    doubts: Doubts,
     /// The one clock of the history.
     origin: Instant,
     /// The mean time between one thread's transactions.
     pace_ns: u64,
-    elements: AtomicU64,
     /// Commits that appended.
     writes: AtomicU64,
     unpaced: AtomicBool,
     over: AtomicBool,
-    troubles: Mutex<Vec<String>>,
+    scan_ration: Ration,
+    large_ration: Ration,
+    snapshots: AtomicU64,
+    lost_snapshots: AtomicU64,
+    scans: AtomicU64,
+    large_commits: AtomicU64,
 }
 
 impl<'a> Load<'a> {
     pub fn new(keys: &'a Keys, plan: &Plan<'_>) -> Self {
         let threads = u64::from(plan.clients * THREADS_PER_CLIENT);
         Self {
-            keys,
+            lists: Lists::new(keys),
+            doubts: Doubts::default(),
             origin: Instant::now(),
             pace_ns: threads * 1_000_000_000 / plan.rate.max(1),
-            elements: AtomicU64::new(0),
             writes: AtomicU64::new(0),
             unpaced: AtomicBool::new(false),
             over: AtomicBool::new(false),
-            troubles: Mutex::default(),
+            scan_ration: Ration::default(),
+            large_ration: Ration::default(),
+            snapshots: AtomicU64::new(0),
+            lost_snapshots: AtomicU64::new(0),
+            scans: AtomicU64::new(0),
+            large_commits: AtomicU64::new(0),
         }
     }
 
@@ -116,23 +138,22 @@ impl<'a> Load<'a> {
 
     /// Runs a step, and keeps its failure for the verdict.
     pub fn attempt(&self, step: impl FnOnce() -> Result<(), String>) {
-        step().unwrap_or_else(|trouble| self.complain(trouble));
+        step().unwrap_or_else(|trouble| self.lists.complain(trouble));
     }
 
-    fn complain(&self, trouble: String) {
-        let mut troubles = self.troubles.lock().unwrap_or_else(PoisonError::into_inner);
-        if troubles.len() < TROUBLES_MAX && !troubles.contains(&trouble) {
-            troubles.push(trouble);
+    /// Adds the transactions of unknown outcome to `history`, as `client` now finds them to have
+    /// ended, and what has been counted to `seen`.
+    pub fn conclude(&self, client: &Client, history: &mut History, seen: &mut Observations) {
+        for mut record in self.doubts.settle(client, &self.lists) {
+            seen.settled_commits += u64::from(record.outcome == Outcome::Committed);
+            seen.settled_aborts += u64::from(record.outcome == Outcome::Aborted);
+            record.end_ns = self.now_ns();
+            history.transactions.push(record);
         }
-    }
-
-    pub fn troubles(&self) -> Vec<String> {
-        (self.troubles.lock().unwrap_or_else(PoisonError::into_inner)).clone()
-    }
-
-    /// How many lists may have been touched.
-    pub fn lists(&self) -> u64 {
-        self.elements.load(Relaxed) / APPENDS_PER_LIST + LISTS_IN_USE
+        seen.snapshots = self.snapshots.load(Relaxed);
+        seen.lost_snapshots = self.lost_snapshots.load(Relaxed);
+        seen.scans = self.scans.load(Relaxed);
+        seen.large_commits = self.large_commits.load(Relaxed);
     }
 
     fn now_ns(&self) -> u64 {
@@ -155,141 +176,104 @@ impl<'a> Load<'a> {
             // Time lost to a stall is not made up for, nor a burst paid back.
             due_ns = due_ns.clamp(now_ns.saturating_sub(2 * BEAT_NS), now_ns) + self.pace_ns;
             let writing = rng.random_bool(0.5);
-            let stale = !writing && rng.random_bool(0.4);
-            let accesses = self.choose(&mut rng, writing);
-            let client = if stale {
-                &relaxed[rng.random_range(0..2)]
-            } else {
-                client
+            let accesses = self.lists.choose(&mut rng, writing);
+            let (client, style) = match (writing, rng.random_range(0..20)) {
+                (true, 0) if self.large_ration.take(now_ns) => (client, Style::Large),
+                (false, 0) if self.scan_ration.take(now_ns) => (client, Style::Scan),
+                (_, 1..3) => (client, Style::Closure),
+                (false, 3..5) => (client, Style::Snapshot),
+                (false, 5..13) => (&relaxed[rng.random_range(0..2)], Style::Plain),
+                (false, 13..17) => (client, Style::Early),
+                _ => (client, Style::Plain),
             };
-            let early = !writing && !stale && rng.random();
-            records.push(self.transact(client, number, &accesses, early));
+            let runs = self.transact(client, number, &accesses, style);
+            let has_committed = runs.iter().any(|run| run.outcome == Outcome::Committed);
+            records.extend(runs);
+            match style {
+                Style::Large => self
+                    .large_ration
+                    .give_back(now_ns, self.now_ns(), has_committed),
+                Style::Scan => self
+                    .scan_ration
+                    .give_back(now_ns, self.now_ns(), has_committed),
+                _ => {}
+            }
         }
         records
     }
 
-    fn choose(&self, rng: &mut impl Rng, writing: bool) -> Vec<Access> {
-        let (lists, mut accesses) = (self.lists(), Vec::<Access>::new());
-        for _ in 0..rng.random_range(1..=4) {
-            let append = writing && (accesses.is_empty() || rng.random_bool(0.6));
-            let any_age = !append && rng.random_bool(0.1);
-            let list = rng.random_range(if any_age { 0 } else { lists - LISTS_IN_USE }..lists);
-            if accesses.iter().all(|access| access.list != list) {
-                let mirror = !append && rng.random();
-                accesses.push(Access {
-                    list,
-                    append,
-                    mirror,
-                });
-            }
-        }
-        accesses
-    }
-
-    /// With `early`, one that only reads is validated while it does so.
+    /// Returns a record of each run, apart from one that is left in doubt.
     fn transact(
         &self,
         client: &Client,
         number: u32,
         accesses: &[Access],
-        early: bool,
-    ) -> Transaction {
-        let (start_ns, mut ops) = (self.now_ns(), Vec::new());
-        let result = self.execute(client, accesses, early, &mut ops);
+        style: Style,
+    ) -> Vec<Transaction> {
+        let (start_ns, mut runs) = (self.now_ns(), Vec::new());
+        let was_strict = client.info().strict;
+        let result = style.execute(&self.lists, client, accesses, &mut runs);
         let end_ns = self.now_ns();
-        let (outcome, real_time) = match result {
-            Ok(strict) => (Outcome::Committed, strict),
-            Err(Error::Unknown(_)) => (Outcome::Unknown, false),
-            Err(Error::Conflict | Error::Unavailable(_)) => (Outcome::Aborted, false),
-            Err(error) => {
-                self.complain(format!("a transaction failed: {error}"));
-                (Outcome::Aborted, false)
-            }
-        };
-        if outcome == Outcome::Committed && accesses.iter().any(|access| access.append) {
-            self.writes.fetch_add(1, Relaxed);
-        }
-        if outcome == Outcome::Aborted {
-            ops.retain(|op| matches!(op, Op::Append { .. }));
-        }
-        Transaction {
+        let is_strict = || was_strict && client.info().strict;
+        let record = |run: Run, outcome, real_time| Transaction {
             client: number,
             start_ns,
             end_ns,
             outcome,
             real_time,
-            ops,
-        }
-    }
-
-    /// Returns whether the commit was strict.
-    fn execute(
-        &self,
-        client: &Client,
-        accesses: &[Access],
-        early: bool,
-        ops: &mut Vec<Op>,
-    ) -> Result<bool, Error> {
-        let keys: Vec<_> = (accesses.iter())
-            .flat_map(|access| lists::keys_to_read(access.list, access.mirror))
-            .map(|key| self.keys.stored(&key))
-            .collect();
-        let mut tx = client.begin();
-        let was_strict = early && client.info().strict;
-        let values = match early {
-            true => client.transact(|tx| tx.get_all(&keys))?,
-            false => tx.get_all(&keys)?,
+            ops: run.ops,
         };
-        let (mut values, mut misplaced) = (values.iter(), None);
-        for access in accesses {
-            let key = access.list;
-            let large = key % 7 == 0;
-            let Some(mut seen) =
-                lists::read(key, access.mirror, large, |_| values.next()?.as_deref())
-            else {
-                self.complain(format!("list {key} was read torn or foreign"));
-                return Err(Error::Conflict);
-            };
-            misplaced = misplaced.or(seen.misplaced.then_some(key));
-            let list = seen.elements.clone();
-            ops.push(Op::Read { key, list });
-            if access.append {
-                let (element, mut written) = (self.elements.fetch_add(1, Relaxed), Vec::new());
-                ops.push(Op::Append { key, element });
-                seen.elements.push(element);
-                lists::write(key, &seen.elements, large, |key, value| {
-                    written.push(match value {
-                        Some(value) => tx.put(self.keys.stored(key), value),
-                        None => tx.delete(self.keys.stored(key)),
-                    });
-                });
-                written.into_iter().try_for_each(|result| result)?;
+        let aborted = |run| abort(record(run, Outcome::Aborted, false));
+        let last = runs.pop().unwrap_or_default();
+        let mut records: Vec<_> = runs.into_iter().map(aborted).collect();
+        match result {
+            Ok(commit) => {
+                self.lists.check_commit(&last);
+                self.count_commit(accesses, style);
+                let real_time = commit.map_or_else(is_strict, |commit| commit.strict);
+                records.push(record(last, Outcome::Committed, real_time));
+            }
+            Err(error @ Error::Unknown(_)) => {
+                let doubted = record(last, Outcome::Unknown, is_strict());
+                self.doubts.add(client, &error, doubted);
+            }
+            Err(error) => {
+                match error {
+                    Error::Conflict | Error::Unavailable(_) => {}
+                    Error::SnapshotLost(_) => _ = self.lost_snapshots.fetch_add(1, Relaxed),
+                    _ => self
+                        .lists
+                        .complain(format!("a transaction failed: {error}")),
+                }
+                records.push(aborted(last));
             }
         }
-        let is_strict = match early {
-            true => was_strict && client.info().strict,
-            false => tx.commit()?.strict,
-        };
-        if let Some(list) = misplaced {
-            self.complain(format!("a commit saw list {list} half moved"));
+        records
+    }
+
+    fn count_commit(&self, accesses: &[Access], style: Style) {
+        let counters = [
+            (&self.writes, accesses.iter().any(|access| access.append)),
+            (&self.snapshots, style == Style::Snapshot),
+            (&self.scans, style == Style::Scan),
+            (&self.large_commits, style == Style::Large),
+        ];
+        for (counter, _) in counters.into_iter().filter(|&(_, applies)| applies) {
+            counter.fetch_add(1, Relaxed);
         }
-        Ok(is_strict)
     }
 
     /// Reads every list twice, so that each part of a transaction is also read after the others.
     pub fn read_everything(&self, client: &Client, history: &mut History) -> Result<(), String> {
         for mirror in [false, true] {
-            let access = |list| Access {
-                list,
-                append: false,
-                mirror,
-            };
-            let all: Vec<_> = (0..self.lists()).map(access).collect();
+            let all: Vec<_> = (0..self.lists.count())
+                .map(|list| Access::read(list, mirror))
+                .collect();
             for batch in all.chunks(32) {
                 let start = Instant::now();
                 let mut record = loop {
-                    match self.transact(client, u32::MAX, batch, false) {
-                        record if record.outcome == Outcome::Committed => break record,
+                    match self.transact(client, u32::MAX, batch, Style::Plain).pop() {
+                        Some(record) if record.outcome == Outcome::Committed => break record,
                         _ if start.elapsed() < STALL_TIMEOUT => {
                             thread::sleep(Duration::from_millis(5))
                         }

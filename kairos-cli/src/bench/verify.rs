@@ -161,6 +161,14 @@ fn describe_observations(seen: &Observations) -> Vec<String> {
             seen.cache_hits, seen.local_commits
         ),
         format!(
+            "{} snapshots and {} scans, {} more lost; {} reservations, {} commits in pieces",
+            seen.snapshots, seen.scans, seen.lost_snapshots, seen.reservations, seen.large_commits
+        ),
+        format!(
+            "receipts settled {} unknown outcomes as commits, and {} as aborts",
+            seen.settled_commits, seen.settled_aborts
+        ),
+        format!(
             "{} faults, {} failovers, {} of them caused by no fault of this run",
             seen.rounds, seen.failovers, seen.unprovoked_failovers
         ),

@@ -23,9 +23,18 @@ fn survives_faults(fabric: &str) {
         report["fabric"] == fabric && report["rounds"] == 8,
         "{report:#}"
     );
-    for count in ["strict_commits", "cache_hits", "aborts"] {
+    for count in [
+        "strict_commits",
+        "cache_hits",
+        "aborts",
+        "snapshots",
+        "scans",
+        "reservations",
+        "large_commits",
+    ] {
         assert!(report[count].as_u64() > Some(0), "{count}: {report:#}");
     }
+    assert_eq!(report["unknown"], 0, "{report:#}");
     assert!(report["failovers"].as_u64() >= Some(6), "{report:#}");
     for gap in ["kill_gap", "pause_gap"] {
         assert!(report[gap]["samples"].as_u64() >= Some(3), "{report:#}");
