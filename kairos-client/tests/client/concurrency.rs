@@ -9,15 +9,6 @@ use kairos_client::Error;
 
 use super::*;
 
-fn transfer(client: &Client, from: &str, to: &str) {
-    let body = |tx: &mut kairos_client::Transaction| {
-        let [source, target] = tx.get_many([from, to])?.map(number);
-        tx.put(from, (source - 1).to_string())?;
-        tx.put(to, (target + 1).to_string())
-    };
-    client.transact(body).unwrap();
-}
-
 #[test]
 fn threads_that_share_a_client_or_have_their_own_lose_no_transfer() {
     on_each_fabric(|setup| {

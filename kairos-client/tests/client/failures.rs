@@ -101,7 +101,11 @@ fn a_commit_whose_shard_is_gone_after_a_new_bootstrap_is_unknown() {
         commit.join().unwrap().unwrap_err()
     });
     let cause = "shard 3 gave no answer (the cluster was bootstrapped anew)";
-    assert_eq!(error, Error::Unknown(cause.into()));
+    assert!(error.to_string().contains(cause), "{error}");
+    assert_eq!(
+        client.outcome(error.receipt().unwrap()),
+        Err(Error::Restarted)
+    );
     client.put(&key, "new").unwrap();
     assert_eq!(client.get(&key).unwrap().unwrap(), "new");
 }

@@ -216,6 +216,27 @@ fn a_transaction_that_is_open_at_the_fork_is_the_parents_alone() {
     });
 }
 
+#[test]
+fn a_snapshot_that_is_open_at_the_fork_is_the_parents_alone() {
+    let name = "a_snapshot_that_is_open_at_the_fork_is_the_parents_alone";
+    isolated(name, |file| {
+        let client = connect(file);
+        client.put("k", "old").unwrap();
+        let mut view = client.begin_snapshot().unwrap();
+        let Some(child) = fork() else {
+            exit_after(|| {
+                assert_eq!(view.get("k"), Err(Error::Forked));
+                assert_eq!(Vec::from_iter(view.keys("")), [Err(Error::Forked)]);
+                drop(view);
+                client.put("k", "new").unwrap();
+                assert_eq!(client.snapshot(|own| own.get("k")).unwrap().unwrap(), "new");
+            })
+        };
+        child.succeeds();
+        assert_eq!(view.get("k").unwrap().unwrap(), "old");
+    });
+}
+
 /// A key that meets another thread twice when it is first looked at, which is under the client's lock.
 struct Stalling(Once, Barrier);
 

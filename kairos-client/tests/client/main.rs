@@ -5,10 +5,14 @@ mod access;
 mod concurrency;
 mod failures;
 mod fork;
+mod outcomes;
+mod progress;
+mod snapshots;
 mod transactions;
 mod tunnel;
 mod wrong_cluster;
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use kairos_client::{Client, Value};
@@ -74,6 +78,42 @@ fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
         assert!(Instant::now() < deadline, "gave up waiting for {what}");
         std::thread::sleep(Duration::from_millis(5));
     }
+}
+
+/// Runs `body` while two other clients keep moving amounts between `accounts`, which sum to zero.
+fn beside_transfers(setup: &Setup, accounts: &[String], body: impl FnOnce()) {
+    /// Ends the threads even if `body` panics.
+    struct Ender<'a>(&'a AtomicBool);
+    impl Drop for Ender<'_> {
+        fn drop(&mut self) {
+            self.0.store(true, Relaxed);
+        }
+    }
+    let (clients, is_over) = ([setup.client(), setup.client()], &AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        let _ender = Ender(is_over);
+        for (client, stride) in clients.iter().zip(1..) {
+            scope.spawn(move || {
+                for turn in (0..).take_while(|_| !is_over.load(Relaxed)) {
+                    let [from, to] = [turn, turn + stride].map(|at| &accounts[at % accounts.len()]);
+                    transfer(client, from, to);
+                }
+            });
+        }
+        eventually("transfers", || {
+            clients.iter().all(|one| one.stats().commits > 0)
+        });
+        body();
+    });
+}
+
+fn transfer(client: &Client, from: &str, to: &str) {
+    let body = |tx: &mut kairos_client::Transaction| {
+        let [source, target] = tx.get_many([from, to])?.map(number);
+        tx.put(from, (source - 1).to_string())?;
+        tx.put(to, (target + 1).to_string())
+    };
+    client.transact(body).unwrap();
 }
 
 fn number(value: Option<Value>) -> i64 {

@@ -8,8 +8,11 @@ use std::thread;
 
 use kairos_cluster::Address;
 
-/// A tunnel that meets these bytes swallows them, and is cut until it is mended.
+/// A tunnel that is sent these bytes swallows them, and is cut until it is mended.
 pub const FUSE: &[u8] = b"these bytes cut the tunnel";
+
+/// These get through first, and the answer to them does not.
+pub const LATE_FUSE: &[u8] = b"these bytes pass, and then cut the tunnel";
 
 pub struct Tunnel {
     pub entrance: SocketAddr,
@@ -34,9 +37,9 @@ impl Tunnel {
                 let far = (!shared.is_cut.load(SeqCst)).then(|| TcpStream::connect(&exit));
                 let Some(Ok(far)) = far else { continue };
                 let back = (far.try_clone().unwrap(), near.try_clone().unwrap());
-                for (from, to) in [(near, far), back] {
+                for ((from, to), is_outward) in [((near, far), true), (back, false)] {
                     let shared = Arc::clone(&shared);
-                    thread::spawn(move || relay(from, to, &shared));
+                    thread::spawn(move || relay(from, to, is_outward, &shared));
                 }
             }
         });
@@ -52,12 +55,15 @@ impl Tunnel {
     }
 }
 
-fn relay(mut from: TcpStream, mut to: TcpStream, state: &State) {
+fn relay(mut from: TcpStream, mut to: TcpStream, is_outward: bool, state: &State) {
     let (mut buffer, _) = ([0; 1 << 16], to.set_nodelay(true));
     while let Ok(len @ 1..) = from.read(&mut buffer) {
         let bytes = &buffer[..len];
-        if bytes.windows(FUSE.len()).any(|window| window == FUSE) {
+        let has = |fuse: &[u8]| bytes.windows(fuse.len()).any(|window| window == fuse);
+        if is_outward && has(FUSE) {
             state.is_cut.store(true, SeqCst);
+        } else if is_outward && has(LATE_FUSE) && !state.is_cut.swap(true, SeqCst) {
+            let _ = to.write_all(bytes);
         }
         if state.is_cut.load(SeqCst) || to.write_all(bytes).is_err() {
             break;
