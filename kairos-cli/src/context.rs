@@ -19,7 +19,7 @@ use crate::text;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer {
     Yes,
-    /// No such key, or a failed check.
+    /// No such key, an aborted commit, or a failed check.
     No,
 }
 
@@ -42,13 +42,13 @@ pub struct ClientFlags {
     timeout: Duration,
     /// auto, verbs, shm or tcp [default: the cluster's]
     #[arg(long)]
-    fabric: Option<FabricChoice>,
+    pub fabric: Option<FabricChoice>,
     /// adaptive or busy [default: the cluster's]
     #[arg(long, value_name = "MODE")]
     polling: Option<PollingChoice>,
     /// system, a PTP device, or an interface that has one [default: the cluster's]
     #[arg(long)]
-    clock: Option<String>,
+    pub clock: Option<String>,
 }
 
 impl ClientFlags {
@@ -84,10 +84,7 @@ impl Context {
     }
 
     pub fn connect(&self, flags: &ClientFlags) -> Result<Client> {
-        Ok(match self.target()? {
-            Target::File(path) => flags.builder().connect(path)?,
-            Target::Address(address) => flags.builder().connect(address.to_string())?,
-        })
+        Ok(connect(flags.builder(), &self.target()?)?)
     }
 
     /// Prints `report` as JSON if that was asked for, and otherwise the lines of `for_people`.
@@ -111,16 +108,33 @@ impl Context {
         let message = format!("{error:#}");
         let lines: Vec<_> = message.lines().map(text::printable).collect();
         let _ = writeln!(io::stderr(), "error: {}", lines.join("\n"));
-        let _ = self.print(&serde_json::json!({ "error": message }), String::new);
+        let mut report = serde_json::json!({ "error": message });
+        if let Some(receipt) = error.downcast_ref().and_then(kairos_client::Error::receipt) {
+            report["receipt"] = receipt.to_string().into();
+        }
+        let _ = self.print(&report, String::new);
+    }
+}
+
+pub fn connect(builder: Builder, target: &Target) -> kairos_client::Result<Client> {
+    match target {
+        Target::File(path) => builder.connect(path),
+        Target::Address(address) => builder.connect(address.to_string()),
     }
 }
 
 /// Writes to standard output. A reader that has seen enough, such as `head`, is no error.
 pub fn write_out(bytes: &[u8]) -> Result<()> {
+    offer(bytes).map(drop)
+}
+
+/// Like [`write_out`], and returns whether the reader is still there.
+pub fn offer(bytes: &[u8]) -> Result<bool> {
     let mut out = io::stdout().lock();
     match out.write_all(bytes).and_then(|()| out.flush()) {
-        Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot write to standard output"),
+        Ok(()) => Ok(true),
+        Err(cause) if cause.kind() == io::ErrorKind::BrokenPipe => Ok(false),
+        Err(cause) => Err(cause).context("cannot write to standard output"),
     }
 }
 

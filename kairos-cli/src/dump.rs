@@ -2,19 +2,23 @@
 
 use std::borrow::Cow;
 use std::fs::File;
-use std::io::{self, BufWriter, Seek, Write};
+use std::io::{self, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use serde_json::json;
 use tempfile::NamedTempFile;
 
-use crate::context::{Answer, ClientFlags, Context};
+use crate::context::{Answer, Context};
+use crate::scanner::{self, Scanner};
 use crate::text;
+
+/// Lines are written out once they fill this much, which the processor's cache can hold.
+const BUFFER_BYTES: usize = 256 << 10;
 
 #[derive(Args)]
 pub struct Flags {
@@ -22,32 +26,35 @@ pub struct Flags {
     #[arg(long, value_name = "FILE")]
     out: Option<PathBuf>,
     #[command(flatten)]
-    client: ClientFlags,
+    scanner: scanner::Flags,
 }
 
 /// One line. Each of the key and the value is text if it is UTF-8, and otherwise base64.
-#[derive(Serialize, Deserialize)]
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Record<'a> {
-    #[serde(borrow, skip_serializing_if = "Option::is_none")]
+    #[serde(borrow)]
     key: Option<Cow<'a, str>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     key_base64: Option<String>,
-    #[serde(borrow, skip_serializing_if = "Option::is_none")]
+    #[serde(borrow)]
     value: Option<Cow<'a, str>>,
-    #[serde(skip_serializing_if = "Option::is_none")]
     value_base64: Option<String>,
 }
 
-impl<'a> Record<'a> {
-    fn new(key: &'a [u8], value: &'a [u8]) -> Self {
-        let [(key, key_base64), (value, value_base64)] = [key, value].map(text::text_or_base64);
-        Self {
-            key: key.map(Cow::from),
-            key_base64,
-            value: value.map(Cow::from),
-            value_base64,
+impl Record<'_> {
+    /// Appends the line for a key and its value. It allocates nothing.
+    fn push(lines: &mut String, key: &[u8], value: &[u8]) {
+        for (opening, bytes) in [("{\"key", key), ("\",\"value", value)] {
+            lines.push_str(opening);
+            if let Ok(text) = str::from_utf8(bytes) {
+                lines.push_str("\":\"");
+                text::push_json(lines, text);
+            } else {
+                lines.push_str("_base64\":\"");
+                BASE64_STANDARD.encode_string(bytes, lines);
+            }
         }
+        lines.push_str("\"}\n");
     }
 
     pub fn into_bytes(self) -> Result<(Vec<u8>, Vec<u8>)> {
@@ -85,7 +92,7 @@ pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
         (draft.persist(&path)).context(format!("cannot write {}", path.display()))?;
         keys
     } else {
-        // Nothing is printed until the dump is known to be consistent.
+        // Nothing is printed until the dump is whole.
         let mut draft = tempfile::tempfile().context("cannot make a file in $TMPDIR")?;
         let keys = spool(context, flags, &mut draft)?;
         draft.rewind()?;
@@ -106,15 +113,23 @@ pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
 
 /// Fills `file` with the keys of one snapshot, and returns their number.
 fn spool(context: &Context, flags: &Flags, file: &mut File) -> Result<u64> {
-    let client = context.connect(&flags.client)?;
-    let mut lines = BufWriter::with_capacity(1 << 20, file);
-    let mut keys = 0;
-    for found in client.begin_snapshot()?.scan("") {
-        let (key, value) = found?;
-        let line = text::printable(&serde_json::to_string(&Record::new(&key, &value))?);
-        writeln!(lines, "{line}").context("cannot write the dump")?;
-        keys += 1;
+    let scanner = Scanner::connect(context, &flags.scanner)?;
+    let bar = progress(0, "{human_pos} keys")?.with_message("dumping");
+    if !bar.is_hidden() {
+        bar.set_length(scanner.estimate_keys());
     }
-    lines.flush().context("cannot write the dump")?;
-    Ok(keys)
+    let mut write =
+        |lines: &str| (file.write_all(lines.as_bytes())).context("cannot write the dump");
+    let (mut lines, mut keys) = (String::new(), 0);
+    for found in scanner.client.begin_snapshot()?.scan("") {
+        let (key, value) = found?;
+        Record::push(&mut lines, &key, &value);
+        keys += 1;
+        if lines.len() >= BUFFER_BYTES {
+            write(&lines)?;
+            lines.clear();
+            bar.set_position(keys);
+        }
+    }
+    write(&lines).map(|()| keys)
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use clap::Args;
-use kairos_client::Client;
+use kairos_client::{Client, Error, Outcome};
 use kairos_core::limits;
 use serde_json::json;
 
@@ -45,9 +45,16 @@ impl Loader {
     }
 
     fn commit(&mut self) -> Result<()> {
-        let batch = &self.batch;
-        (self.client)
-            .transact(|tx| batch.iter().try_for_each(|(key, value)| tx.put(key, value)))?;
+        let Self { client, batch, .. } = &*self;
+        let write =
+            || client.transact(|tx| batch.iter().try_for_each(|(key, value)| tx.put(key, value)));
+        write().or_else(
+            |error: Error| match error.receipt().map(|it| client.outcome(it)) {
+                Some(Ok(Outcome::Committed)) => Ok(()),
+                Some(Ok(Outcome::Aborted)) => write(),
+                _ => Err(error),
+            },
+        )?;
         self.loaded += self.batch.drain(..).len() as u64;
         self.batch_bytes = 0;
         Ok(())
@@ -78,8 +85,13 @@ pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
     }
     let loading = read(&file, &name, "loading", |key, value| loader.put(key, value));
     let (result, keys) = (loading.and_then(|()| loader.commit()), loader.loaded);
-    result.map_err(|error| {
-        anyhow!("{error:#}; the first {keys} records were loaded, and loading again is safe")
+    result.map_err(|error| match error.downcast_ref() {
+        // The receipt stays at the end of the message.
+        Some(Error::Unknown(_)) => error.context(format!(
+            "the first {keys} records were loaded, the next {} are in doubt, and loading again is safe",
+            loader.batch.len()
+        )),
+        _ => anyhow!("{error:#}; the first {keys} records were loaded, and loading again is safe"),
     })?;
     context.print(&json!({ "keys": keys }), || format!("loaded {keys} keys"))?;
     Ok(Answer::Yes)

@@ -10,9 +10,12 @@ mod dump;
 mod init;
 mod keys;
 mod lease;
+mod list;
 mod load;
 mod logging;
 mod node;
+mod outcome;
+mod scanner;
 mod shell;
 mod sim;
 mod status;
@@ -38,7 +41,7 @@ struct Arguments {
 }
 
 const AFTER_HELP: &str = "\
-Exit status: 0 done; 1 a negative answer (no such key, a failed check); 2 any other error.
+Exit status: 0 done; 1 a negative answer (no such key, aborted, a failed check); 2 any other error.
 Durations and sizes take units (160us, 1.5s, 2GiB), and counts take 20M.";
 
 #[derive(Subcommand)]
@@ -57,6 +60,10 @@ enum Command {
     Put(keys::Put),
     /// Delete a key
     Del(keys::Key),
+    /// List the keys as of one instant, a line each and in no order
+    Keys(list::Flags),
+    /// Find out whether a commit whose outcome was unknown took effect
+    Outcome(outcome::Flags),
     /// Run transactions interactively, or from standard input
     Shell(context::ClientFlags),
     /// Show the nodes, the shards and their lags, and the hottest keys
@@ -93,6 +100,8 @@ fn run(command: Command, context: &Context, logging: &logging::Flags) -> anyhow:
         Command::Get(flags) => keys::get(context, &flags),
         Command::Put(flags) => keys::put(context, &flags),
         Command::Del(flags) => keys::delete(context, &flags),
+        Command::Keys(flags) => list::run(context, &flags),
+        Command::Outcome(flags) => outcome::run(context, &flags),
         Command::Shell(flags) => shell::run(&context.connect(&flags)?),
         Command::Status => status::run(context),
         Command::Dump(flags) => dump::run(context, &flags),

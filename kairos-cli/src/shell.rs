@@ -4,7 +4,7 @@ use std::io::{self, BufRead, IsTerminal, Write};
 use std::os::unix::fs::OpenOptionsExt;
 
 use anyhow::{Context as _, Result, anyhow, bail};
-use kairos_client::{Client, Error, Transaction};
+use kairos_client::{Client, Commit, Error, Snapshot, Transaction};
 use kairos_cluster::units;
 use rustyline::DefaultEditor;
 use rustyline::error::ReadlineError;
@@ -12,13 +12,27 @@ use rustyline::error::ReadlineError;
 use crate::context::Answer;
 use crate::text;
 
-const HELP: &str = "commands: begin, begin stale DURATION, begin loose DURATION, get KEY, \
-                    put KEY VALUE, del KEY, commit, abort, stats, help, quit; an argument is a \
-                    word or a JSON string";
+const HELP: &str = "commands: begin, begin snapshot, begin stale DURATION, begin loose DURATION, \
+                    get KEY, keys [PREFIX], put KEY VALUE, del KEY, commit, abort, stats, help, \
+                    quit; an argument is a word or a JSON string";
+
+enum Open {
+    Transaction(Transaction),
+    Snapshot(Snapshot),
+}
+
+impl Open {
+    fn commit(self) -> Result<Commit, Error> {
+        match self {
+            Self::Transaction(tx) => tx.commit(),
+            Self::Snapshot(view) => view.commit(),
+        }
+    }
+}
 
 struct Shell<'a> {
     client: &'a Client,
-    open: Option<Transaction>,
+    open: Option<Open>,
     quitting: bool,
 }
 
@@ -84,7 +98,11 @@ impl Shell<'_> {
         let reply = self
             .obey(line)
             .unwrap_or_else(|error| match error.downcast_ref() {
-                Some(Error::Unknown(_)) => "unknown".to_owned(),
+                Some(Error::Unknown(_)) => {
+                    // Scripts compare the reply, so the cause and the receipt go beside it.
+                    let _ = writeln!(io::stderr(), "{}", text::printable(&error.to_string()));
+                    "unknown".to_owned()
+                }
                 _ => format!("error: {}", text::printable(&error.to_string())),
             });
         writeln!(io::stdout(), "{reply}").context("cannot write to standard output")
@@ -96,27 +114,49 @@ impl Shell<'_> {
         let (client, command) = (self.client, words[0].to_ascii_lowercase());
         match (command.as_slice(), &words[1..], &mut self.open) {
             (b"get", [key], open) => {
-                let value = (open.as_mut()).map_or_else(|| client.get(key), |tx| tx.get(key))?;
+                let value = match open {
+                    Some(Open::Transaction(tx)) => tx.get(key),
+                    Some(Open::Snapshot(view)) => view.get(key),
+                    None => client.get(key),
+                }?;
                 return Ok(value.map_or("nil".to_owned(), |value| text::quote(&value)));
             }
-            (b"put", [key, value], Some(tx)) => tx.put(key, value)?,
+            (b"keys", prefix @ ([] | [_]), open) => {
+                let prefix = prefix.first().copied().unwrap_or_default();
+                return match open {
+                    Some(Open::Transaction(_)) => {
+                        bail!("only a snapshot can list keys; use begin snapshot")
+                    }
+                    Some(Open::Snapshot(view)) => keys(view, prefix),
+                    None => client.snapshot(|view| keys(view, prefix)),
+                };
+            }
+            (b"put", [_, _], Some(Open::Snapshot(_))) | (b"del", [_], Some(Open::Snapshot(_))) => {
+                bail!("a snapshot is read-only; commit or abort it before you write")
+            }
+            (b"put", [key, value], Some(Open::Transaction(tx))) => tx.put(key, value)?,
             (b"put", [key, value], None) => client.put(key, value)?,
-            (b"del", [key], Some(tx)) => tx.delete(key)?,
+            (b"del", [key], Some(Open::Transaction(tx))) => tx.delete(key)?,
             (b"del", [key], None) => client.delete(key)?,
             (b"begin", _, Some(_)) => bail!("a transaction is open; commit or abort it first"),
-            (b"begin", [], open) => *open = Some(client.begin()),
+            (b"begin", [], open) => *open = Some(Open::Transaction(client.begin())),
+            (b"begin", [word], open) if word.eq_ignore_ascii_case(b"snapshot") => {
+                *open = Some(Open::Snapshot(client.begin_snapshot()?));
+            }
             (b"begin", [word, bound], open) if word.eq_ignore_ascii_case(b"stale") => {
                 let bound = units::parse_duration(&String::from_utf8_lossy(bound))?;
-                *open = Some(client.with_staleness(bound).begin());
+                *open = Some(Open::Transaction(client.with_staleness(bound).begin()));
             }
             (b"begin", [word, bound], open) if word.eq_ignore_ascii_case(b"loose") => {
                 let bound = units::parse_duration(&String::from_utf8_lossy(bound))?;
-                *open = Some(client.with_loose_staleness(bound).begin());
+                *open = Some(Open::Transaction(
+                    client.with_loose_staleness(bound).begin(),
+                ));
             }
             (b"commit" | b"abort", [], None) => bail!("no transaction is open; begin one first"),
             (b"abort", [], open) => *open = None,
             (b"commit", [], open) => {
-                return match open.take().map(Transaction::commit).transpose() {
+                return match open.take().map(Open::commit).transpose() {
                     Ok(_) => Ok("committed".to_owned()),
                     Err(Error::Conflict) => Ok("conflict".to_owned()),
                     Err(error) => Err(error.into()),
@@ -125,13 +165,25 @@ impl Shell<'_> {
             (b"stats", [], _) => return Ok(stats(client)),
             (b"help", ..) => return Ok(HELP.to_owned()),
             (b"quit" | b"exit", [], _) => self.quitting = true,
-            (b"get" | b"put" | b"del" | b"begin" | b"commit" | b"abort" | b"stats", ..) => {
+            (
+                b"get" | b"keys" | b"put" | b"del" | b"begin" | b"commit" | b"abort" | b"stats",
+                ..,
+            ) => {
                 bail!("wrong arguments for {}; {HELP}", command.escape_ascii())
             }
             _ => bail!("unknown command {}; {HELP}", text::quote(words[0])),
         }
         Ok("ok".to_owned())
     }
+}
+
+/// A list of JSON strings.
+fn keys(view: &mut Snapshot, prefix: &[u8]) -> Result<String> {
+    let quoted = view.keys(prefix).map(|key| Ok(text::quote(&key?)));
+    Ok(format!(
+        "[{}]",
+        quoted.collect::<Result<Vec<_>>>()?.join(",")
+    ))
 }
 
 fn stats(client: &Client) -> String {

@@ -33,17 +33,43 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
+/// Appends the inside of a JSON string that is [`printable`].
+pub fn push_json(json: &mut String, text: &str) {
+    let is_plain = |byte: u8| (b' '..=b'~').contains(&byte) & (byte != b'"') & (byte != b'\\');
+    // Without an early exit, the compiler tests many bytes at once.
+    if text.bytes().fold(true, |all, byte| all & is_plain(byte)) {
+        return json.push_str(text);
+    }
+    for c in text.chars() {
+        match c {
+            '"' | '\\' => json.extend(['\\', c]),
+            '\u{8}' => json.push_str("\\b"),
+            '\u{c}' => json.push_str("\\f"),
+            '\n' => json.push_str("\\n"),
+            '\r' => json.push_str("\\r"),
+            '\t' => json.push_str("\\t"),
+            _ if is_unsafe(c) => push_escape(json, c.into()),
+            _ => json.push(c),
+        }
+    }
+}
+
 /// A JSON string that [`unquote`] turns back into `bytes`.
 pub fn quote(bytes: &[u8]) -> String {
     let mut text = String::from('"');
     for chunk in bytes.utf8_chunks() {
-        let json = serde_json::Value::from(chunk.valid()).to_string();
-        text += &printable(&json[1..json.len() - 1]);
+        push_json(&mut text, chunk.valid());
         for &byte in chunk.invalid() {
             push_escape(&mut text, STRAY_BYTE_BASE + u32::from(byte));
         }
     }
     text + "\""
+}
+
+/// `bytes` as they are, if that is safe and cannot pass for the result of [`quote`].
+pub fn bare(bytes: &[u8]) -> Option<&str> {
+    let text = str::from_utf8(bytes).ok();
+    text.filter(|text| !text.starts_with('"') && !text.contains(is_unsafe))
 }
 
 /// The bytes of a JSON string.
@@ -91,6 +117,15 @@ pub fn table<const N: usize>(
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn each_character_is_escaped_as_serde_and_printable_would() {
+        for c in ('\0'..'\u{2100}').chain(['💀']) {
+            let text = format!("a{c}");
+            let expected = printable(&serde_json::to_string(&text).unwrap());
+            assert_eq!(quote(text.as_bytes()), expected);
+        }
+    }
 
     #[test]
     fn any_bytes_come_back_from_a_string_that_is_plain_text() {

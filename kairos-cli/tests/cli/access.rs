@@ -70,7 +70,7 @@ fn each_secret_opens_only_its_own_door_and_none_is_ever_printed() {
     let address = &cluster.nodes[1].address;
 
     let mut printed = home.json("status").to_string();
-    for command in ["get k", "status", "dump"] {
+    for command in ["get k", "status", "dump", "keys"] {
         for (file, code) in [("", 2), ("wrong", 2), ("peer", 2), ("client", 0)] {
             let mut command = home.command(&format!("{command} --log debug --cluster {address}"));
             let output = command.env("KAIROS_SECRET_FILE", file).output().unwrap();

@@ -87,6 +87,7 @@ fn an_error_is_status_2_and_with_json_one_object() {
         "get k",
         "status",
         "dump",
+        "keys",
         "shell",
         "bootstrap",
         "node --name a",

@@ -3,7 +3,7 @@ use serde_json::Value;
 
 use crate::harness::*;
 
-/// Runs the benchmark, and checks that its verdict and its exit status follow from its figures.
+/// Runs the benchmark, in which nothing may fail.
 fn contention(home: &Home, flags: &str) -> Vec<Value> {
     let ran = home.run(&format!("bench contention --duration 200ms --json {flags}"));
     let report: Value = serde_json::from_slice(&ran.out).unwrap();
@@ -21,8 +21,8 @@ fn contention(home: &Home, flags: &str) -> Vec<Value> {
             failed += party["failed"].as_u64().unwrap();
         }
     }
-    assert_eq!(report["passed"], failed == 0, "{report}");
-    assert_eq!(ran.code, i32::from(failed > 0), "{report}");
+    assert_eq!(failed, 0, "{report}");
+    assert!(report["passed"] == true && ran.code == 0, "{report}");
     patterns.clone()
 }
 

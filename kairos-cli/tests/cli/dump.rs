@@ -1,7 +1,9 @@
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::fs;
 
-use kairos_client::Client;
+use kairos_client::{Client, Transaction};
+use kairos_cluster::{Cluster, FabricChoice};
+use nix::sys::signal::Signal;
 
 use crate::harness::*;
 
@@ -22,7 +24,7 @@ fn binary_keys_and_values_survive_a_move_to_more_shards() {
         .collect();
     records.push((b"empty\n\x1b".into(), Vec::new()));
     records.push((vec![0xff; 1024], vec![1; 1 << 20]));
-    let put_all = |tx: &mut kairos_client::Transaction| {
+    let put_all = |tx: &mut Transaction| {
         records.iter().try_for_each(|(k, v)| tx.put(k, v))?;
         tx.delete("gone")
     };
@@ -55,7 +57,7 @@ fn load_takes_a_mark_crlf_and_blank_lines_and_names_a_bad_line() {
             "line 3: a record is one JSON object",
         ),
     ] {
-        std::fs::write(home.path("f"), format!("{b}\n\n{bad}\n")).unwrap();
+        fs::write(home.path("f"), format!("{b}\n\n{bad}\n")).unwrap();
         home.run("load f").fails_with(cause);
     }
     home.feed("load -", b"{\"key\":\"\xe9\",\"value\":\"\"}")
@@ -67,32 +69,76 @@ fn load_takes_a_mark_crlf_and_blank_lines_and_names_a_bad_line() {
 }
 
 #[test]
-fn a_dump_under_writes_fails_and_leaves_the_old_file() {
+fn a_dump_beside_a_writer_is_of_one_instant() {
+    let home = Home::new();
+    let _up = home.up("");
+    let (client, keys) = (
+        home.client(),
+        Vec::from_iter((100..400).map(|n| n.to_string())),
+    );
+    let write = |round: u64| {
+        let put = |tx: &mut Transaction| {
+            keys.iter()
+                .try_for_each(|key| tx.put(key, round.to_string()))
+        };
+        client.transact(put).unwrap();
+    };
+    write(0);
+    let dumps = std::thread::scope(|scope| {
+        let dumps = scope.spawn(|| [(); 5].map(|()| home.run("dump").ok()));
+        (1..).take_while(|_| !dumps.is_finished()).for_each(write);
+        dumps.join().unwrap()
+    });
+    let rounds = dumps.each_ref().map(|dump| {
+        let values: BTreeSet<_> = dump.lines().map(|line| &line[12..]).collect();
+        assert_eq!(
+            (dump.lines().count(), lines(dump).len(), values.len()),
+            (300, 300, 1)
+        );
+        values
+    });
+    assert_ne!(rounds[0], rounds[4]);
+}
+
+#[test]
+fn a_dump_that_fails_part_way_prints_nothing_and_leaves_the_old_file() {
+    let home = Home::new();
+    let _up = home.up("--nodes 2 --replicas 1 --shards 2 --validators 0");
+    let client = home.client();
+    // More than the dump buffers, on each shard.
+    (0..100).for_each(|key| client.put(key.to_string(), [b'v'; 50_000]).unwrap());
+    assert_eq!(home.json("status")["shards"][1]["primary"], "n2");
+    signal(home.pids()[1], Signal::SIGKILL);
+    fs::create_dir(home.path("out")).unwrap();
+    fs::write(home.path("out/f"), "old").unwrap();
+    for flags in ["", "--out out/f", "--out out/new"] {
+        let ran = home.run(&format!("dump --timeout 1s {flags}"));
+        assert_eq!(ran.out, b"");
+        ran.fails_with("is unavailable");
+    }
+    assert_eq!(fs::read_to_string(home.path("out/f")).unwrap(), "old");
+    assert_eq!(fs::read_dir(home.path("out")).unwrap().count(), 1);
+}
+
+#[test]
+fn a_host_without_the_clusters_fabric_and_clock_can_dump_it() {
     let home = Home::new();
     let _up = home.up("--nodes 1");
-    let (client, stop) = (home.client(), AtomicBool::new(false));
-    std::fs::write(home.path("f"), "old").unwrap();
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            for round in (0u64..).take_while(|_| !stop.load(Ordering::Relaxed)) {
-                let keys = ["a", "b", "c", "d", "e", "f"];
-                let put = |tx: &mut kairos_client::Transaction| {
-                    (keys.iter()).try_for_each(|key| tx.put(key, round.to_string()))
-                };
-                client.transact(put).unwrap();
-            }
-        });
-        eventually("a write", || client.stats().commits > 0);
-        let ran = home.run("dump --out f");
-        stop.store(true, Ordering::Relaxed);
-        let file = std::fs::read_to_string(home.path("f")).unwrap();
-        // The writer may have been starved for long enough. Then the dump must be consistent.
-        if ran.code == 0 {
-            let values: BTreeSet<_> = file.lines().map(|line| &line[10..]).collect();
-            assert_eq!((file.lines().count(), values.len()), (6, 1));
-        } else {
-            ran.fails_with("pause the writers");
-            assert_eq!(file, "old");
-        }
-    });
+    home.run("put k v").ok();
+    let mut cluster = Cluster::load(home.path("kairos")).unwrap();
+    (cluster.fabric, cluster.device) = (FabricChoice::Verbs, Some("absent".into()));
+    cluster.clock.source = "/dev/ptp-absent".into();
+    fs::write(home.path("far.toml"), cluster.to_toml()).unwrap();
+    let run = |line: &str| home.run(&format!("{line} --cluster far.toml"));
+    run("get k --clock system").fails_with("RDMA");
+    run("get k --fabric tcp").fails_with("ptp-absent");
+
+    assert_eq!(run("dump").ok(), "{\"key\":\"k\",\"value\":\"v\"}\n");
+    assert_eq!(run("keys").ok(), "k\n");
+    run("dump --fabric verbs").fails_with("RDMA");
+    run("dump --clock /dev/ptp-absent").fails_with("ptp-absent");
+
+    cluster.shards += 1;
+    fs::write(home.path("far.toml"), cluster.to_toml()).unwrap();
+    run("dump").fails_with("a different number of shards");
 }

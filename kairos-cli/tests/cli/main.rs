@@ -12,7 +12,11 @@ mod faults;
 mod formats;
 mod harness;
 mod host;
+mod keys;
 mod monitor;
+mod outcome;
 mod shell;
+#[path = "../../../kairos-client/tests/client/tunnel.rs"]
+mod tunnel;
 mod up;
 mod wrong_cluster;

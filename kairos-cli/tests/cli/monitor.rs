@@ -89,6 +89,42 @@ fn metrics_count_what_happened_and_name_no_key() {
 }
 
 #[test]
+fn a_snapshot_shows_until_it_has_used_up_the_history_that_was_set() {
+    let home = Home::new();
+    drop(home.up("--nodes 1 --shards 1 --durability disk --metrics"));
+    let _up = home.up("--history 100KiB");
+    let (client, address) = (home.client(), &addresses(&home)[0]);
+    let put = |key| client.put(key, [0; 60_000]).unwrap();
+    ["a", "b"].into_iter().for_each(put);
+    assert!(!home.run("status").ok().contains("snapshots"));
+
+    let mut shell = home.spawn("shell");
+    assert_eq!(
+        [shell.ask("begin snapshot"), shell.ask("get c")],
+        ["ok", "nil"]
+    );
+    put("a");
+    let (page, status) = (get(address, "/metrics").1, home.json("status"));
+    let kept = sum(&page, "kairos_shard_history_bytes{");
+    assert!((60_000.0..61_000.0).contains(&kept), "{kept}");
+    assert_eq!(sum(&page, "kairos_shard_snapshots{"), 1.0);
+    assert_eq!(status["shards"][0]["history_bytes"].as_f64(), Some(kept));
+    assert_eq!(status["nodes"][0]["reservations"], 0);
+    assert!(
+        home.run("status")
+            .ok()
+            .contains("open snapshots of shard 0: 1")
+    );
+
+    put("b");
+    let reply = shell.ask("get a");
+    assert!(reply.starts_with("error: the snapshot is lost") && reply.contains("`history`"));
+    assert_eq!(shell.ask("commit"), "committed");
+    assert!(!home.run("status").ok().contains("snapshots"));
+    home.run("up --history much").fails_with("not a size");
+}
+
+#[test]
 fn a_paused_backup_shows_as_lag_and_a_lost_majority_as_ill_health() {
     let home = Home::new();
     drop(home.up("--metrics --shards 1 --validators 0"));

@@ -3,6 +3,8 @@ use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::process::{Command, Stdio};
 
+use nix::sys::signal::Signal;
+
 use crate::harness::*;
 
 #[test]
@@ -46,6 +48,60 @@ fn the_loser_of_a_lost_update_is_told_of_a_conflict() {
     let outcomes = shells.map(|mut shell| shell.ask("commit"));
     assert_eq!(outcomes, ["committed", "conflict"]);
     assert_eq!(home.run("get n").ok(), "1");
+}
+
+#[test]
+fn a_snapshot_stays_as_it_began_refuses_writes_and_commits() {
+    let home = Home::new();
+    let _up = home.up("");
+    let mut shell = home.spawn("shell");
+    assert_eq!(
+        ["put a 1", "BEGIN Snapshot"].map(|line| shell.ask(line)),
+        ["ok"; 2]
+    );
+    home.feed("shell", b"put a 2\nput b 2").ok();
+    for (line, reply) in [
+        ("get a", "\"1\""),
+        ("get b", "nil"),
+        ("keys", "[\"a\"]"),
+        ("put a 3", "error: a snapshot is read-only"),
+        ("del a", "error: a snapshot is read-only"),
+        ("get \"\"", "error: the key is empty"),
+        ("keys a b", "error: wrong arguments"),
+        ("begin snapshot", "error: a transaction is open"),
+        ("get a", "\"1\""),
+        ("commit", "committed"),
+        ("get a", "\"2\""),
+        ("keys b", "[\"b\"]"),
+        ("keys c", "[]"),
+        ("begin snapshot now", "error: wrong arguments"),
+        ("begin", "ok"),
+        ("keys", "error: only a snapshot can list keys"),
+    ] {
+        let answer = shell.ask(line);
+        assert!(answer.starts_with(reply), "{line}: {answer}");
+    }
+}
+
+#[test]
+fn an_idle_snapshot_outlives_the_lease_of_one_whose_shell_is_killed() {
+    let home = Home::new();
+    let _up = home.up("--nodes 1 --shards 1");
+    home.run("put k old").ok();
+    let [mut idle, mut doomed] = [home.spawn("shell"), home.spawn("shell")];
+    assert_eq!(
+        [&mut idle, &mut doomed].map(|it| it.ask("begin snapshot")),
+        ["ok"; 2]
+    );
+    let snapshots = || home.json("status")["shards"][0]["snapshots"].clone();
+    assert_eq!(snapshots(), 2);
+    doomed.end(Signal::SIGKILL);
+    eventually("the later pin to expire", || {
+        home.run("put k new").ok();
+        std::thread::sleep(std::time::Duration::from_millis(200));
+        snapshots() != 2
+    });
+    assert_eq!(idle.ask("get k"), "\"old\"");
 }
 
 /// Runs a command on a terminal. At each step it waits for some output, and then types.

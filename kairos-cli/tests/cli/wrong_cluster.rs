@@ -26,7 +26,7 @@ fn every_command_stays_with_the_node_that_was_named() {
     let _remote = Node::start(remote, "n1").unwrap();
     let named = |line: &str| format!("{line} --cluster {given}");
 
-    for line in ["get k", "dump"] {
+    for line in ["get k", "dump", "keys"] {
         home.run(&named(line)).fails_with("kairos bootstrap");
     }
     assert!(home.json(&named("status"))["incarnation"].is_null());
@@ -80,7 +80,7 @@ fn a_node_of_another_cluster_is_named_and_not_counted() {
     }
 
     ours.stop(2);
-    for line in ["status", "dump", "get k"] {
+    for line in ["status", "dump", "keys", "get k"] {
         home.run(&format!("{line} --cluster ."))
             .fails_with("different clusters");
     }

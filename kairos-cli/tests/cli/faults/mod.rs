@@ -3,6 +3,7 @@
 mod bank;
 mod failover;
 mod shared_memory;
+mod snapshots;
 mod verify;
 
 use std::fs;
