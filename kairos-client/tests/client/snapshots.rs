@@ -66,6 +66,20 @@ fn a_snapshot_reads_more_keys_than_a_transaction_can_and_no_later_write() {
 }
 
 #[test]
+fn a_write_that_follows_at_once_is_not_in_the_snapshot() {
+    on_each_fabric(|setup| {
+        let clients = [setup.client(), setup.client()];
+        for round in 0..100 {
+            let mut view = clients[0].begin_snapshot().unwrap();
+            clients[round % 2]
+                .put("k", (round + 1).to_string())
+                .unwrap();
+            assert_eq!(number(view.get("k").unwrap()), round as i64);
+        }
+    });
+}
+
+#[test]
 fn each_snapshot_beside_writers_is_of_one_instant() {
     on_each_fabric(|setup| {
         let (client, accounts) = (setup.client(), keys(30));

@@ -82,13 +82,25 @@ impl Coordinator {
         };
         let left_ns = txn.timer.deadline_ns.saturating_sub(self.now.monotonic_ns);
         if left_ns <= self.config.timeout_ns / 2 && pin.unanswered != pin.shards {
-            self.finish(index, None);
+            self.begin_on_pin(index, pin.id.ts);
         } else if pin.id.ts > self.present() + LEAD_MAX_NS + self.pin_lead_ns {
             // It was dated by a clock that has since been found wrong.
             self.date_pin(index, pin.shards, Timestamp(0));
         } else {
             self.await_pin(index);
         }
+    }
+
+    /// Ends the step that pins. The application must not get a snapshot while its instant is still
+    /// ahead, or a write that it then made could be in it. The first read would wait as long.
+    fn begin_on_pin(&mut self, index: usize, ts: Timestamp) {
+        let error_ns = (self.clock.error_ns(self.now)).unwrap_or(self.clock.ahead_ns());
+        let wait_ns = (ts + 1).since(self.clock.time(self.now) - error_ns);
+        if wait_ns == 0 || self.txns[index].mode != Mode::Snapshot {
+            return self.finish(index, None);
+        }
+        self.enter(index, Phase::Pausing { committing: false });
+        self.wake_in(index, wait_ns.min(2 * LEAD_MAX_NS));
     }
 
     pub(super) fn renew_pin(&mut self, index: usize) {
@@ -126,7 +138,8 @@ impl Coordinator {
             Pinned::Held => {
                 pin.unanswered.remove(shard.0);
                 if pin.unanswered.is_empty() && txn.phase == Phase::Pinning {
-                    self.finish(index, None);
+                    let ts = pin.id.ts;
+                    self.begin_on_pin(index, ts);
                 }
             }
             Pinned::Late(newest) if txn.phase == Phase::Pinning => {
