@@ -58,7 +58,7 @@ pub struct ClusterFlags {
     /// The size of each node's store [default: 1GiB]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     memory: Option<u64>,
-    /// What each node may keep beyond that for open snapshots [default: a quarter of --memory]
+    /// What each node may keep beyond that for open snapshots [default: half of --memory]
     #[arg(long, value_name = "SIZE", value_parser = units::parse_size)]
     history: Option<u64>,
     /// system, a PTP device, or an interface that has one [default: system]

@@ -75,8 +75,7 @@ impl Snapshot {
         })
     }
 
-    /// Ends the snapshot and tells its instant. Its reads hold together without this, which only
-    /// waits until the instant is past on every clock, so that what follows is ordered after it.
+    /// Ends the snapshot, and tells its instant. Its reads hold together without this.
     pub fn commit(mut self) -> Result<Commit> {
         self.0.run(Plain(Coordinator::commit))
     }

@@ -157,7 +157,7 @@ impl Cluster {
 
     /// Bytes of history for each replica, split as [`shard_memory`](Self::shard_memory) is.
     pub fn shard_history(&self) -> u64 {
-        self.history.unwrap_or(self.memory / 4) / self.replicas_per_node()
+        self.history.unwrap_or(self.memory / 2) / self.replicas_per_node()
     }
 
     pub(crate) fn storage_nodes(&self) -> usize {

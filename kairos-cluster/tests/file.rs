@@ -87,7 +87,7 @@ fn nodes_alone_get_the_defaults() {
         (cluster.memory, cluster.failure_timeout.as_millis()),
         (1 << 30, 400)
     );
-    assert_eq!(cluster.shard_history(), cluster.shard_memory() / 4);
+    assert_eq!(cluster.shard_history(), cluster.shard_memory() / 2);
     assert!(cluster.is_one_host());
 }
 

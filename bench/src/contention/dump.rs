@@ -57,9 +57,11 @@ pub(super) fn run(testbed: &Testbed, plan: &DumpPlan, duration: Duration) -> Res
     let measure = || {
         let _hold = hold;
         wait(WARMUP_MAX.min(duration / 5), stop)?;
-        let without = rate_during(&transfers, || wait(duration, stop))?;
+        // Measuring on both sides cancels a drift in the host's speed.
+        let before = rate_during(&transfers, || wait(duration, stop))?;
         let during = rate_during(&transfers, || dumps.repeat(duration))?;
-        Ok::<_, Error>((without, during))
+        let after = rate_during(&transfers, || wait(duration, stop))?;
+        Ok::<_, Error>((before.midpoint(after), during))
     };
     let (writers, rates) = beside(|| transfers.run(&writing), measure);
     let (writers, (writes_per_s_without, writes_per_s_during)) = (writers?, rates?);
