@@ -113,7 +113,7 @@ impl Coordinator {
         }
     }
 
-    /// Goes on with the attempts whose homes have now been heard from.
+    /// Goes on with the attempts whose homes have now been heard from, or are overdue.
     #[cold]
     pub(super) fn review_homes(&mut self) {
         for index in self.txns.indexes() {
@@ -122,7 +122,8 @@ impl Coordinator {
             let Some(home) = txn.attempt.home.filter(|_| is_waiting) else {
                 continue;
             };
-            if self.sites.is_unserved(home) {
+            let is_silent = !(self.sites).answers(self.now.monotonic_ns, self.sites.primary(home));
+            if is_silent || self.sites.is_unserved(home) {
                 self.coverage.reach(Branch::HomeNotServing);
                 txn.attempt.retry = Some(Awaited::Shard(home));
             } else if !self.sites.confirm_serving(self.now.monotonic_ns, home) {
