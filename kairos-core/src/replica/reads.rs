@@ -194,7 +194,7 @@ impl Reads {
                 closer.hurry(held.at_least, env.time);
                 return true;
             }
-            if is_staged && waited_ns < hold_staged_ns.min(HOLD_FRESH_NS) {
+            if is_staged && waited_ns < hold_staged_ns {
                 return true;
             }
             // One goes in any case, or a stream of new requests could starve these.
