@@ -38,9 +38,10 @@ impl Closer {
         }
     }
 
-    /// Takes the time that entries have lately needed to commit.
+    /// Takes the time that entries have lately needed to commit. A stage that just misses a sync
+    /// takes twice as long, and its decide must still be in time.
     pub fn allow_for(&mut self, replication_ns: u64) {
-        self.lag_min_ns = 2 * replication_ns;
+        self.lag_min_ns = 5 * replication_ns / 2;
     }
 
     fn lag_ns(&self) -> u64 {

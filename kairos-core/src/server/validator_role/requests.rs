@@ -3,6 +3,7 @@
 use super::{Term, ValidatorRole};
 use crate::coverage::Branch;
 use crate::env::{Env, TimedReply};
+use crate::limits::allowance_ns;
 use crate::limits::{CLOCK_ERROR_MAX_NS, LEAD_MAX_NS, SKEW_MAX_NS};
 use crate::outbox::{Outbox, Peer};
 use crate::rules::{Rule, enforced};
@@ -176,7 +177,9 @@ impl ValidatorRole {
         if !self.has_waiting_requests() {
             self.withdrawn.clear();
         }
-        let (time, mut has_expired) = (env.time, false);
+        // Where commits are slow, so is the word of their outcome.
+        let replication_ns = env.replication_ns(env.layout.metadata_shard(self.id));
+        let (time, mut has_expired) = (env.time - allowance_ns(replication_ns), false);
         self.with_validator(env, |validator, now_ns| {
             has_expired = validator.expire(time, now_ns)
         });
