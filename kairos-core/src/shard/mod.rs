@@ -6,6 +6,8 @@
 mod decisions;
 mod history;
 mod past;
+#[cfg(test)]
+mod past_tests;
 mod staging;
 #[cfg(test)]
 mod tests;

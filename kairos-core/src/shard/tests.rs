@@ -145,3 +145,30 @@ fn a_successor_starts_at_the_last_ceiling_and_its_predecessor_cannot_renew() {
     assert_eq!(ask(8, 1, 150), (8, 200, 200));
     assert_eq!(ask(7, 0, 900), (8, 200, 200));
 }
+
+#[test]
+fn a_transaction_table_of_format_1_loads_and_still_knows_what_it_has_forgotten() {
+    let (original, copy) = (&mut shard(), &mut shard());
+    for ts in [10, 30] {
+        decide(original, ts, Some(b"v"));
+    }
+    stage(original, 40, b"staged");
+    close(original, 50);
+    let mut buffer = ListBuffer::default();
+    let entry = Entry::Forget {
+        horizon: Timestamp(20),
+        watermarks: buffer.fill([Timestamp(50); 2]),
+    };
+    original.apply(entry).unwrap();
+    let mut bytes = Vec::new();
+    encode(&(1usize, &original.txn_table), &mut bytes);
+    assert!(bytes.len() < original.encode_txn_table().len());
+
+    copy.restore_txn_table(&bytes).unwrap();
+    let outcomes = [10, 15, 25, 30, 60].map(|ts| copy.txn_table.outcome(txn(ts)));
+    let [forgotten, aborted, committed] =
+        [Outcome::Forgotten, Outcome::Aborted, Outcome::Committed].map(Some);
+    assert_eq!(outcomes, [forgotten, forgotten, aborted, committed, None]);
+    resolve(copy, 40, true);
+    assert_eq!(read(copy, b"staged"), (true, 50));
+}
