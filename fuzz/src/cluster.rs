@@ -102,17 +102,24 @@ fn meddle(network: &mut Network, step: u8, which: usize, input: &mut Input<'_>) 
     network.deliver(message);
 }
 
-/// Scripts with no lies in them: commits, a failover, and a site that needs a snapshot.
+/// Scripts with no lies in them: commits, a failover, a site that needs a rebuild, a snapshot
+/// beside a slow commit, and rivals that come to reserve their keys.
 pub(crate) fn seeds() -> Vec<Vec<u8>> {
     let commit: &[u8] = &[BEGIN, 0x0F, 0xFF, 20, DELIVER, 0, TICK, 0, RUN, 8];
     let delete: &[u8] = &[BEGIN, 0xFF, 0x33, 0, RUN, 8];
     let failover: &[u8] = &[CUT_OFF, 0, RUN, 31, RUN, 31];
     let heal: &[u8] = &[CUT_OFF, 128, RUN, 16];
     let restart: &[u8] = &[RESTART, 2, RUN, 31];
+    let snapshot: &[u8] = &[BEGIN, 0xFF, 0, 1, RUN, 1];
+    let slow: &[u8] = &[BEGIN, 0, 0xFF, 100, RUN, 16];
+    let rival: &[u8] = &[BEGIN, 1, 1, 1];
+    let crawl = [DELIVER, 0, DELIVER, 0, DELIVER, 0, DELIVER, 0, TICK, 0].repeat(10);
     let stories = [
         [commit, delete].concat(),
         [commit, failover, commit, heal, delete].concat(),
         [commit, commit, restart, delete].concat(),
+        [commit, snapshot, slow].concat(),
+        [&rival.repeat(8), &crawl, &[RUN, 31][..]].concat(),
     ];
     (0..4)
         .flat_map(|choices| stories.iter().map(move |story| (choices, story)))

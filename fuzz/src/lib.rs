@@ -11,6 +11,7 @@ mod network;
 pub mod ptp4l;
 pub mod question;
 pub mod setup;
+mod transaction;
 pub mod wire;
 
 use std::fs;

@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 
-use kairos_core::client::{self, Coordinator, Handle, Mode, NoLocalMemory, Reach};
+use kairos_core::client::{self, Coordinator, NoLocalMemory, Reach};
 use kairos_core::journal::Batch;
 use kairos_core::layout::{Layout, NodeShape};
 use kairos_core::outbox::Peer;
 use kairos_core::server::{self, ClaimAnswer, EpochClaim, Server};
 use kairos_core::types::{ClientId, Epoch, MILLISECOND, Now, SECOND, SiteId};
+
+use crate::transaction::Transaction;
 
 pub const INCARNATION: u64 = 7;
 pub const SITES: u8 = 3;
@@ -84,8 +86,7 @@ pub struct Network {
     now_ns: u64,
     pub servers: Vec<Server>,
     client: Coordinator,
-    /// The open transactions, and whether each has gone on from reading to committing.
-    transactions: Vec<(Handle, bool)>,
+    transactions: Vec<Transaction>,
     epochs: [Epoch; SHARDS as usize],
     pub in_flight: VecDeque<Message>,
     /// The site whose messages are lost in both directions.
@@ -102,6 +103,7 @@ impl Network {
         let config = client::Config {
             cache_bytes: 4 << 10,
             addresses: 16,
+            whole_max_bytes: 256,
             timeout_ns: 500 * MILLISECOND,
             retry_ns: 50 * MILLISECOND,
             ..client::Config::new(1)
@@ -131,17 +133,11 @@ impl Network {
         self.servers[usize::from(site)] = self.settings.server(site, self.now_ns);
     }
 
-    /// Starts a transaction on the keys whose bits are set. An empty value deletes.
+    /// Starts a transaction on the keys whose bits are set. An empty value deletes. With no writes
+    /// and a value, it is a snapshot that also lists every key.
     pub fn begin(&mut self, reads: u8, writes: u8, value: &[u8]) {
-        let keys = |set: u8| (0..8).filter(move |key| set >> key & 1 == 1);
-        let (txn, value) = (self.client.begin(Mode::Early), Some(value));
-        for key in keys(writes) {
-            let value = value.filter(|value| !value.is_empty());
-            (self.client.write(txn, &[key], value)).expect("within the limits");
-        }
-        let reads = keys(reads).map(|key| [key]);
-        self.client.read(txn, reads).expect("within the limits");
-        self.transactions.push((txn, false));
+        let txn = Transaction::begin(&mut self.client, reads, writes, value);
+        self.transactions.push(txn);
         self.advance_client();
     }
 
@@ -213,18 +209,10 @@ impl Network {
     fn advance_client(&mut self) {
         let client = &mut self.client;
         client.advance();
-        self.transactions.retain_mut(|(txn, is_committing)| {
-            match client.poll(*txn) {
-                None => return true,
-                Some(Ok(_)) if !*is_committing => {
-                    client.commit(*txn);
-                    *is_committing = true;
-                    return true;
-                }
-                Some(outcome) => self.commits += usize::from(outcome.is_ok()),
-            }
-            client.end(*txn);
-            false
+        self.transactions.retain_mut(|txn| {
+            let outcome = txn.advance(client);
+            self.commits += usize::from(outcome == Some(true));
+            outcome.is_none()
         });
         client.start_fetches(&NoLocalMemory);
         client.drain(|sent| {

@@ -30,3 +30,18 @@ fn seeds() -> Vec<Vec<u8>> {
     let distinct = BTreeMap::from_iter(messages.map(|bytes| ((bytes[0], bytes.len()), bytes)));
     distinct.into_values().collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_seeds_have_snapshots_slow_commits_and_reservations() {
+        let seeds = seeds();
+        let requests = seeds.iter().filter_map(|seed| decode::<Request>(seed).ok());
+        let requests = Vec::from_iter(requests.map(|request| format!("{request:?}")));
+        for name in "Pin Unpin GetPast Scan Intend Piece Reserve Unreserve Acknowledge".split(' ') {
+            assert!(requests.iter().any(|r| r.starts_with(name)), "no {name}");
+        }
+    }
+}
