@@ -3,10 +3,13 @@
 //! A busy cluster's own messages are altered on the way. Most still decode and still name the
 //! right epoch, round and token, so they reach far deeper than random bytes do.
 
-use kairos_core::client::{Config, Coordinator, Handle, Mode, Reach};
+use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use kairos_core::client::{Config, Coordinator, Failure, Handle, Mode, Reach};
 use kairos_core::outbox::Peer;
 use kairos_core::types::{ClientId, SiteId};
-use kairos_core::wire::{PeerMessage, ReplicaMessage};
+use kairos_core::wire::{PeerMessage, ReplicaMessage, Request};
 use kairos_sim::world::{Body, Clock, Packet, Setup, World};
 use rand::Rng;
 use rand::rngs::SmallRng;
@@ -16,6 +19,14 @@ use crate::rig::MS;
 
 const SEEDS: u64 = 240;
 const CLIENTS: usize = 3;
+/// Each sort of request, reply and entry is always altered until it has been this often.
+const ALTERED_MIN: usize = 100;
+/// What only snapshots, reservations, slow commits and inquiries send. Each must get altered.
+const RARE: &str = "Request::Intend Request::Piece Request::Renew Request::Acknowledge \
+    Request::Inquire Request::Reserve Request::Unreserve Request::Pin Request::Unpin \
+    Request::GetPast Request::Scan Reply::Staged Reply::PieceWritten Reply::Blocked Reply::Reserved \
+    Reply::Pinned Reply::Lost Reply::Page Entry::Sweep Entry::Intend Entry::Piece Entry::Pin \
+    Entry::Unpin";
 const LARGEST_VARINT: [u8; 10] = [255, 255, 255, 255, 255, 255, 255, 255, 255, 1];
 
 fn alter(bytes: &mut Vec<u8>, rng: &mut SmallRng) {
@@ -75,29 +86,80 @@ fn kind(packet: &Packet) -> u64 {
     }
 }
 
-/// Starts a random step, if the last one has ended.
-fn work(client: &mut Coordinator, txn: &mut (Handle, bool), [a, b, choice]: [u8; 3]) {
-    let (handle, committing) = *txn;
-    let Some(result) = client.poll(handle) else {
-        return;
-    };
-    if committing || result.is_err() {
-        client.end(handle);
-        let stale = [Mode::Stale(20 * MS), Mode::LooselyStale(20 * MS)];
-        let modes = [Mode::Plain, Mode::Early, stale[0], stale[1]];
-        *txn = (client.begin(modes[usize::from(choice / 64)]), false);
-    } else if choice % 2 == 0 {
-        client.read(handle, [[a % 8]]).unwrap();
-    } else {
-        client.write(handle, &[a % 8], Some(&[a; 3])).unwrap();
-        (client.write(handle, &[b % 8], (b > 64).then_some(&[b]))).unwrap();
-        client.commit(handle);
-        txn.1 = true;
+/// The name of the message, or of each entry that it appends.
+fn names(packet: &Packet) -> Vec<String> {
+    let name = |text: String| text.split(['(', ' ']).next().unwrap().to_owned();
+    match (packet.request(), packet.reply(), packet.peer_message()) {
+        (Some(request), ..) => vec![name(format!("Request::{request:?}"))],
+        (_, Some(reply), _) => vec![name(format!("Reply::{reply:?}"))],
+        (
+            ..,
+            Some(PeerMessage::Replica {
+                message: ReplicaMessage::Append(append),
+                ..
+            }),
+        ) => (append.entries.iter())
+            .map(|logged| name(format!("Entry::{:?}", logged.entry)))
+            .collect(),
+        _ => Vec::new(),
     }
 }
 
-/// Returns how many packets were corrupted, and how many of all were refused.
-fn run(seed: u64) -> (usize, usize) {
+/// One client's open transaction.
+struct Session {
+    handle: Handle,
+    mode: Mode,
+    is_ending: bool,
+}
+
+impl Session {
+    fn begin(client: &mut Coordinator, mode: Mode) -> Self {
+        let handle = client.begin(mode);
+        if mode == Mode::Snapshot {
+            client.pin(handle);
+        }
+        Self {
+            handle,
+            mode,
+            is_ending: false,
+        }
+    }
+
+    /// Starts a random step, if the last one has ended.
+    fn work(&mut self, client: &mut Coordinator, [a, b, choice]: [u8; 3]) {
+        let handle = self.handle;
+        let Some(result) = client.poll(handle) else {
+            return;
+        };
+        if let Some(receipt) = client.receipt(handle) {
+            client.inquire(handle, receipt);
+        } else if result == Err(Failure::Conflict) {
+            client.rerun(handle);
+            self.is_ending = false;
+        } else if self.is_ending || result.is_err() {
+            client.end(handle);
+            let stale = [Mode::Stale(20 * MS), Mode::LooselyStale(20 * MS)];
+            let modes = [Mode::Plain, Mode::Early, stale[0], stale[1], Mode::Snapshot];
+            *self = Self::begin(client, modes[usize::from(choice % 5)]);
+        } else if choice % 2 == 0 {
+            client.read(handle, [[a % 8]]).unwrap();
+        } else if self.mode == Mode::Snapshot && choice > 40 {
+            let from = client.page(handle).1.unwrap_or_default();
+            client.scan(handle, &[a % 8][..usize::from(b < 32)], a > 64, from);
+        } else {
+            if self.mode != Mode::Snapshot {
+                client.write(handle, &[a % 8], Some(&[a; 3])).unwrap();
+                (client.write(handle, &[b % 8], (b > 64).then_some(&[b]))).unwrap();
+            }
+            client.commit(handle);
+            self.is_ending = true;
+        }
+    }
+}
+
+/// Returns how many packets were corrupted, and how many of all were refused. `altered` counts the
+/// former by name.
+fn run(seed: u64, altered: &mut BTreeMap<String, usize>) -> (usize, usize) {
     let mut setup = Setup {
         validators: [0, 2][(seed / 6 % 2) as usize],
         latency_ns: MS,
@@ -105,6 +167,10 @@ fn run(seed: u64) -> (usize, usize) {
     };
     setup.server.failure_timeout_ns = 50 * MS;
     (setup.server.log_keep_bytes, setup.server.chunk_bytes) = (0, 110);
+    if seed / 12 % 2 == 1 {
+        // Snapshots are lost, and decisions are swept, within the run.
+        (setup.server.history_bytes, setup.server.decisions_max) = (Some(200), 10);
+    }
     let mut world = World::new(setup, seed);
     let mut txns: Vec<_> = (0..CLIENTS)
         .map(|id| {
@@ -112,41 +178,49 @@ fn run(seed: u64) -> (usize, usize) {
                 cache_bytes: 4 << 10,
                 addresses: 16,
                 listed_keys: 16,
-                timeout_ns: 100 * MS,
+                whole_max_bytes: [1, 1 << 20, 1 << 20][id],
+                timeout_ns: [500, 100, 30][id] * MS,
                 retry_ns: 20 * MS,
                 ..Config::new(id as u64)
             };
             let reach = [Reach::Messages, Reach::Memory][id % 2];
             world.add_client(config, reach, Clock::default());
-            (
-                world.with_client(id, |client| client.begin(Mode::Plain)),
-                false,
-            )
+            world.with_client(id, |client| Session::begin(client, Mode::Plain))
         })
         .collect();
     let (share, mut corrupted) = (*[0.02, 0.1, 0.4].choose(&mut world.rng).unwrap(), 0);
-    for step in 0..400 {
+    // Only an upload that drags on is renewed, and blocks reads.
+    let drags = seed / 24 % 3 == 2;
+    let loses =
+        move |packet: &Packet| drags && matches!(packet.request(), Some(Request::Piece { .. }));
+    for step in 0..if drags { 800 } else { 400 } {
         for (client, txn) in txns.iter_mut().enumerate() {
             let choices = world.rng.random();
-            world.with_client(client, |client| work(client, txn, choices));
+            world.with_client(client, |client| txn.work(client, choices));
         }
-        if step % 100 == 99 {
+        if step % 100 == 99 && !drags {
             let node = world.rng.random_range(0..3);
             world.crash(node);
             world.restart(node);
         }
         world.run_for(MS);
         for mut packet in world.take_held() {
-            if world.rng.random_bool(share) {
+            if loses(&packet) {
+                continue;
+            }
+            let names = names(&packet);
+            let is_wanted = |name| altered.get(name).is_none_or(|&count| count < ALTERED_MIN);
+            if world.rng.random_bool(share) || names.iter().any(is_wanted) {
                 if world.rng.random() {
                     world.inject(packet.clone());
                 }
+                (names.into_iter()).for_each(|name| *altered.entry(name).or_default() += 1);
                 corrupt(&mut packet, &mut world.rng);
                 corrupted += 1;
             }
             world.inject(packet);
         }
-        world.hold(move |packet| kind(packet) == seed % 6);
+        world.hold(move |packet| kind(packet) == seed % 6 || loses(packet));
         assert!(world.counts["packets"] < 200_000, "messages multiply");
     }
     for site in world.layout().sites() {
@@ -157,14 +231,17 @@ fn run(seed: u64) -> (usize, usize) {
 
 #[test]
 fn altered_messages_entries_and_snapshots_panic_nothing() {
-    let (mut corrupted, mut refused) = (0, 0);
+    let (mut corrupted, mut refused, mut altered) = (0, 0, BTreeMap::new());
     for seed in 0..SEEDS {
-        let Ok(counts) = std::panic::catch_unwind(|| run(seed)) else {
+        let Ok(counts) = catch_unwind(AssertUnwindSafe(|| run(seed, &mut altered))) else {
             panic!("seed {seed} panicked");
         };
         (corrupted, refused) = (corrupted + counts.0, refused + counts.1);
     }
     assert!(refused > 1_000 && corrupted - refused > 1_000);
+    for name in RARE.split(' ') {
+        assert!(altered.contains_key(name), "no {name} in {altered:?}");
+    }
 }
 
 #[test]

@@ -1,21 +1,28 @@
 //! Scripting transactions against a world, and recording them for the checker.
 
+mod bulk;
+mod crowd;
+mod filters;
+mod running;
+mod setups;
+
 use std::sync::Arc;
 
 use kairos_core::client::{Commit, Config, Failure, Handle, Mode, Reach};
-use kairos_core::layout::NodeShape;
 use kairos_core::lease::LeasePolicy;
-use kairos_core::outbox::Peer;
 use kairos_core::rules::{Rule, without};
 use kairos_core::server::ShardStatus;
-use kairos_core::types::{ClientId, MILLISECOND, SECOND, ShardId, SiteId, Timestamp};
-use kairos_core::wire::{PeerMessage, ReplicaMessage, Request};
+use kairos_core::types::{MILLISECOND, ShardId, SiteId, Timestamp};
 use kairos_sim::history::{self, History, Op, Outcome, Transaction};
 use kairos_sim::world::{Clock, Packet, Setup, World};
 
+pub use bulk::{Contents, Listing};
+pub use crowd::{Job, Worker, WorkerId, number};
+pub use filters::*;
+pub use running::assert_under;
+pub use setups::*;
+
 pub const MS: u64 = MILLISECOND;
-/// Longer than any step's deadline.
-const STEP_MAX_NS: u64 = 30 * SECOND;
 
 /// An open transaction.
 #[derive(Clone, Copy)]
@@ -27,77 +34,9 @@ pub struct Txn {
 
 pub struct Rig {
     pub world: World,
+    crowd: Vec<Worker>,
     history: History,
     keys: Vec<u64>,
-}
-
-/// Three storage nodes, and one validator that runs on node 3 or else on node 4.
-pub fn separate_validator() -> Setup {
-    let node = |storage: bool| NodeShape {
-        workers: 1,
-        storage,
-        validator: !storage,
-    };
-    Setup {
-        nodes: [true, true, true, false, false].map(node).into(),
-        validators: 1,
-        ..Setup::default()
-    }
-}
-
-/// One shard, which node 0 leads and validates.
-pub fn one_shard(durable: bool) -> Setup {
-    let mut setup = Setup {
-        shards: 1,
-        validators: 0,
-        ..Setup::default()
-    };
-    setup.server.durable = durable;
-    setup
-}
-
-/// A client's settings, without the cache.
-pub fn uncached() -> Config {
-    Config {
-        policy: None,
-        addresses: 64,
-        ..Config::new(0)
-    }
-}
-
-/// A clock that is off and claims no bound, so that its commits do not wait.
-pub fn unbounded(offset_ns: i64) -> Clock {
-    Clock {
-        offset_ns,
-        error_ns: None,
-        ..Clock::default()
-    }
-}
-
-pub fn peer(client: usize) -> Peer {
-    Peer::Client(ClientId(client as u64))
-}
-
-/// Picks the requests of one client that `pick` does.
-pub fn sent_by(client: usize, pick: impl Fn(Request) -> bool) -> impl Fn(&Packet) -> bool {
-    move |packet| packet.from == peer(client) && packet.request().is_some_and(&pick)
-}
-
-/// Picks the messages between replicas that `pick` does, given their destination.
-pub fn replication(pick: impl Fn(u16, ReplicaMessage) -> bool) -> impl Fn(&Packet) -> bool {
-    move |packet| match (packet.to, packet.peer_message()) {
-        (Peer::Site(to), Some(PeerMessage::Replica { message, .. })) => pick(to.0, message),
-        _ => false,
-    }
-}
-
-pub fn is_heartbeat(packet: &Packet) -> bool {
-    matches!(packet.peer_message(), Some(PeerMessage::Heartbeat { .. }))
-}
-
-/// Picks the appends to one site.
-pub fn appends_to(site: u16) -> impl Fn(&Packet) -> bool {
-    replication(move |to, message| to == site && matches!(message, ReplicaMessage::Append(_)))
 }
 
 /// Appends 0 and 1 to a list. Node 1 gets the later entry first, and this returns its rejection.
@@ -111,17 +50,6 @@ pub fn overtake_an_append(rig: &mut Rig, client: usize, key: u64) -> Vec<Packet>
     let rejection = rig.world.take_held();
     late.into_iter().for_each(|packet| rig.world.inject(packet));
     rejection
-}
-
-/// Picks the backups' acknowledgements.
-pub fn acks() -> impl Fn(&Packet) -> bool {
-    replication(|_, message| matches!(message, ReplicaMessage::Ack(_)))
-}
-
-/// Picks the replies that give a client routes, watermarks and the time.
-pub fn news_for(client: usize) -> impl Fn(&Packet) -> bool {
-    use kairos_core::wire::Reply::Pong;
-    move |packet| packet.to == peer(client) && matches!(packet.reply(), Some(Pong { .. }))
 }
 
 /// Shows that a schedule is sound with `rule`, and goes wrong without it.
@@ -154,11 +82,15 @@ impl Rig {
     }
 
     pub fn with(setup: Setup) -> Self {
-        let mut world = World::new(setup, 1);
+        Self::of(World::new(setup, 1))
+    }
+
+    pub fn of(mut world: World) -> Self {
         world.check_invariants();
         world.run_for(200 * MS);
         Self {
             world,
+            crowd: Vec::new(),
             history: History::default(),
             keys: Vec::new(),
         }
@@ -222,13 +154,8 @@ impl Rig {
 
     /// Runs the world until the transaction's step ends.
     pub fn wait(&mut self, txn: Txn) -> Result<Commit, Failure> {
-        let until_ns = self.world.now_ns() + STEP_MAX_NS;
-        loop {
-            if let Some(result) = self.poll(txn) {
-                return result;
-            }
-            self.world.next(until_ns).expect("every step ends");
-        }
+        self.run_until(|rig| rig.poll(txn).is_some());
+        self.poll(txn).unwrap()
     }
 
     pub fn start_read(&mut self, txn: Txn, key: u64) {
@@ -285,7 +212,8 @@ impl Rig {
         self.extend(txn, key, list, element);
     }
 
-    fn extend(&mut self, txn: Txn, key: u64, mut list: Vec<u8>, element: u8) {
+    /// Writes `list` and one more element, whatever the key holds.
+    pub fn extend(&mut self, txn: Txn, key: u64, mut list: Vec<u8>, element: u8) {
         list.push(element);
         self.write(txn, key, Some(&list));
         let element = element.into();
