@@ -231,6 +231,9 @@ impl Replica {
         self.review_capacity(env);
         if let Role::Primary(primary) = &mut self.role {
             primary.tick(&mut self.state, env, &self.reports);
+        } else {
+            // A primary that lacks one of these pins logs nothing for its end.
+            self.state.shard.history.expire(env.time);
         }
         self.send_recovery(env);
         self.tick_election(env);

@@ -78,8 +78,8 @@ impl History {
         self.pins.iter().map(|pin| pin.until).min()
     }
 
-    pub(super) fn expire(&mut self, closed: Timestamp) {
-        let ended = self.pins.extract_if(.., |pin| pin.until <= closed);
+    pub fn expire(&mut self, time: Timestamp) {
+        let ended = self.pins.extract_if(.., |pin| pin.until <= time);
         self.orphans.extend(ended.flat_map(|pin| pin.arena));
     }
 
