@@ -231,7 +231,7 @@ impl Faults {
             }
             Kind::ClientDeath => {
                 world.trace(format_args!("FAULT client {client} dies"));
-                workload.kill_client(world, client);
+                workload.kill_client(world, client, report);
                 workload.add_client(world);
                 ("client_deaths", None)
             }

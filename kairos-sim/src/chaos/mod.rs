@@ -1,33 +1,35 @@
 //! One seed's run: a random cluster does random work under random faults, and then must recover.
 
 mod ballast;
+mod contention;
 mod faults;
+mod growth;
 mod observation;
 mod plan;
 mod promises;
+mod recovery;
 mod registers;
 mod report;
 mod shape;
 mod tide;
 mod verdict;
+mod view;
 mod workload;
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use kairos_core::types::{MILLISECOND, SECOND};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::world::{Clock, Halt, Host, ORIGIN, Tracer, World};
+use crate::world::{Halt, Host, Tracer, World};
 use ballast::Ballast;
 use faults::Faults;
+use growth::{Bounds, SAMPLE_EVERY_NS};
 pub use report::Report;
 use shape::Shape;
 use tide::Tide;
-use workload::{Goal, Workload};
+use workload::Workload;
 
-/// How long each stage of the recovery may take. Stragglers from a storm take up to 4 s of it.
-const RECOVERY_NS: u64 = 15 * SECOND;
 /// Several times what the busiest sound run takes. A run that needs more has a storm in it.
 const EVENTS_MAX: u64 = 2_000_000;
 
@@ -79,7 +81,15 @@ fn simulate(seed: u64, tracer: Option<Tracer>, report: &mut Report) {
 
     let mut faults = Faults::new(shape.clone(), world);
     let calm_ns = world.now_ns() + shape.stormy_ns;
+    let (budgets, mut sample_ns) = (Bounds::budgets(&shape), 0);
     while world.now_ns() < calm_ns {
+        if world.now_ns() >= sample_ns {
+            sample_ns = world.now_ns() + SAMPLE_EVERY_NS;
+            if let Err(what) = budgets.check(world) {
+                report.violate(what);
+                sample_ns = u64::MAX;
+            }
+        }
         let turn_ns = tide.as_ref().map_or(u64::MAX, |tide| tide.due_ns);
         match world.next(faults.due_ns().min(turn_ns).min(calm_ns)) {
             Some(happening) => workload.handle(world, happening, report),
@@ -90,73 +100,30 @@ fn simulate(seed: u64, tracer: Option<Tracer>, report: &mut Report) {
     tide.into_iter().for_each(|tide| tide.stop(world));
     faults.mend(world, workload, u64::MAX);
     let unloaded = ballast.map_or(Ok(()), |ballast| ballast.unload(world, workload, report));
-    match unloaded.and_then(|()| recover(world, workload, report)) {
+    let mut ending = (unloaded.and_then(|()| recovery::recover(world, workload, report)))
+        .map_err(|why| format!("no progress once the faults had stopped: {why}"));
+    if ending.is_ok() && shape.lingers {
+        ending = recovery::linger(world, workload, &shape, calm_ns, report);
+    }
+    match ending.and_then(|()| budgets.check(world)) {
         Ok(()) => verdict::check_agreement(world, report),
-        Err(why) => report.violate(format!("no progress once the faults had stopped: {why}")),
+        Err(what) => report.violate(what),
     }
     if let Some(malformed) = world.malformed.first() {
         report.violate(format!("a member sent a {malformed}"));
     }
-    let count = |name| world.counts.get(name).copied().unwrap_or(0);
-    if count("sound_journals_refused") > 0 {
+    if world.counted("sound_journals_refused") > 0 {
         report.violate("a sound journal was refused".into());
     }
-    if count("replicas_overflowed") > 0 {
+    if world.counted("replicas_overflowed") > 0 {
         report.violate("a write was admitted that did not fit a replica".into());
     }
     (report.violations).extend(promises::check(&workload.all_observations()));
 
     report.branches = world.branches();
     report.counts = std::mem::take(&mut world.counts);
-    let clients = (0..workload.clock_changes.len()).map(|client| world.client(client).stats());
-    for stats in clients {
+    for stats in world.clients().map(|client| client.stats()) {
         *report.counts.entry("cache_hits").or_default() += stats.hits;
         *report.counts.entry("cache_hits_stale").or_default() += stats.stale_hits;
     }
-}
-
-/// Works until every client has reached the goal.
-fn pursue(world: &mut World, workload: &mut Workload, report: &mut Report) -> Result<(), String> {
-    let until_ns = world.now_ns() + RECOVERY_NS;
-    loop {
-        let Some(client) = workload.laggards().next() else {
-            return Ok(());
-        };
-        let Some(happening) = world.next(until_ns) else {
-            let unrest = verdict::unrest(world).unwrap_or("the shards look well".into());
-            return Err(format!("client {client} cannot commit; {unrest}"));
-        };
-        workload.handle(world, happening, report);
-    }
-}
-
-/// A clock by which a commit is strict. After most clocks have stepped, the cluster's time is ahead
-/// for twice the size of the step. All the nodes' clocks then go forward to meet it instead.
-fn align_clocks(world: &mut World) -> Clock {
-    let servers = world.layout().sites().filter_map(|site| world.server(site));
-    let time = servers.map(|server| server.time()).max().unwrap_or(ORIGIN);
-    let clock = Clock {
-        offset_ns: time.since(ORIGIN + world.now_ns()) as i64,
-        ..Clock::default()
-    };
-    for node in 0..world.layout().node_count() {
-        world.clock(Host::Node(node)).offset_ns = clock.offset_ns;
-    }
-    clock
-}
-
-fn recover(world: &mut World, workload: &mut Workload, report: &mut Report) -> Result<(), String> {
-    workload.goal = Goal::Append(world.now_ns());
-    pursue(world, workload, report)?;
-    let clock = align_clocks(world);
-    workload.add_auditor(world, clock);
-    pursue(world, workload, report)?;
-    let until_ns = world.now_ns() + RECOVERY_NS;
-    while let Some(unrest) = verdict::unrest(world) {
-        if world.now_ns() >= until_ns {
-            return Err(unrest);
-        }
-        world.run_for(50 * MILLISECOND);
-    }
-    Ok(())
 }

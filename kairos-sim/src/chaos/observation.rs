@@ -4,6 +4,7 @@ use kairos_core::types::Timestamp;
 
 use super::registers::RegisterOp;
 use crate::history::{Outcome, Transaction};
+use crate::world::ORIGIN;
 
 #[derive(Clone)]
 pub(super) struct Observation {
@@ -20,6 +21,8 @@ pub(super) struct Observation {
     pub ts: Option<Timestamp>,
     /// Whether the application stayed for the answer.
     pub was_answered: bool,
+    /// When that answer came, if it was `Unknown` and an inquiry has since ended the transaction.
+    pub gave_up_ns: Option<u64>,
     /// For a commit without a message by a clock that held: it must have seen what was committed
     /// by this time.
     pub stale_bound_ns: Option<u64>,
@@ -44,6 +47,7 @@ impl Observation {
             commit_ns: None,
             ts: None,
             was_answered: false,
+            gave_up_ns: None,
             stale_bound_ns: None,
             is_audit: false,
         }
@@ -51,6 +55,11 @@ impl Observation {
 
     pub fn is_committed(&self) -> bool {
         self.txn.outcome == Outcome::Committed
+    }
+
+    /// Nobody has waited out the timestamp `ts`, so the transaction may not have ended till then.
+    pub fn end_after(&mut self, ts: Timestamp) {
+        self.txn.end_ns = self.txn.end_ns.max(ts.since(ORIGIN));
     }
 
     /// Takes back what the application was told, which no longer binds the store.

@@ -6,7 +6,8 @@ use rand::rngs::SmallRng;
 
 use super::observation::Observation;
 use super::registers::{self, RegisterOp, Seen, WIDE};
-use super::shape::Shape;
+use super::shape::{Shape, pick};
+use super::tide;
 use crate::history::{Op, lists};
 
 #[derive(Clone, Copy)]
@@ -87,6 +88,41 @@ pub(super) fn random(shape: &Shape, rng: &mut SmallRng, first_list: u64) -> Vec<
         }
     }
     accesses
+}
+
+/// A read of one key. `plain_list` is a multiple of four, which is kept in one.
+pub(super) fn lone_read(rng: &mut SmallRng, plain_list: u64) -> Access {
+    let (list, mirror) = (plain_list, false);
+    pick(
+        rng,
+        &[Access::Read { list, mirror }, Access::Get { register: 0 }],
+    )
+}
+
+/// What a snapshot reads. It may come back to a key.
+pub(super) fn reads(shape: &Shape, rng: &mut SmallRng, first_list: u64) -> Vec<Access> {
+    let read = |_| match rng.random_bool(shape.mix.blind) {
+        _ if rng.random_bool(shape.mix.large) => Access::Get { register: WIDE },
+        true => Access::Get {
+            register: rng.random_range(0..WIDE),
+        },
+        false => Access::Read {
+            list: rng.random_range(first_list..first_list + shape.lists),
+            mirror: rng.random(),
+        },
+    };
+    (0..6).map(read).collect()
+}
+
+/// What a scan asks for: every key, a list's, a register's, or a hundred of the tide's.
+pub(super) fn prefix(shape: &Shape, rng: &mut SmallRng, first_list: u64) -> Vec<u8> {
+    let list = rng.random_range(first_list..first_list + shape.lists);
+    match rng.random_range(0..6) {
+        0 => list.to_le_bytes().to_vec(),
+        1 => vec![rng.random_range(0..=WIDE) as u8],
+        2 => tide::key(0)[..tide::KEY_BYTES - 2].to_vec(),
+        _ => Vec::new(),
+    }
 }
 
 /// Reads every key that the run can have written.

@@ -32,7 +32,8 @@ fn reads(txn: &Transaction) -> impl Iterator<Item = (u64, &[u64])> {
 /// Why `reader` must see what `writer` wrote, given that it took effect, if it must.
 fn obligation(writer: &Observation, reader: &Observation) -> Option<&'static str> {
     let (written, read) = (&writer.txn, &reader.txn);
-    let is_earlier = writer.was_answered && written.end_ns < read.start_ns;
+    let answered_ns = writer.gave_up_ns.unwrap_or(written.end_ns);
+    let is_earlier = writer.was_answered && answered_ns < read.start_ns;
     if is_earlier && writer.application == reader.application {
         Some("misses its client's own write")
     } else if is_earlier && reader.is_audit {
@@ -62,7 +63,8 @@ fn missed_appends(observations: &[Observation]) -> Vec<String> {
         reads(&reader.txn).find_map(|(key, list)| {
             appends.get(&key)?.iter().find_map(|&(writer, element)| {
                 let why = obligation(&observations[writer], reader)?;
-                let missing = !list.contains(&element);
+                // A sound list is sorted.
+                let missing = list.binary_search(&element).is_err() && !list.contains(&element);
                 missing.then(|| format!("T{at} {why}, {element} by T{writer}: {}", reader.txn))
             })
         })

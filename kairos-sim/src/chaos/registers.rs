@@ -10,7 +10,7 @@ pub(super) const WIDE: usize = WIDTHS.len() - 1;
 const WIDE_VALUE_BYTES: usize = 400;
 
 /// No list has a key of this length.
-type Key = [u8; 3];
+pub(super) type Key = [u8; 3];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum RegisterOp {

@@ -13,6 +13,10 @@ use rand::rngs::SmallRng;
 
 use crate::world::{Clock, Setup, Weather};
 
+const SLOW_SYNC_NS: u64 = 300 * MILLISECOND;
+/// How far off a clock with a wide bound may be. Much more, and its client stops trusting it.
+const WIDE_SKEW_NS: i64 = 20 * MILLISECOND as i64;
+
 pub(super) fn pick<T: Clone>(rng: &mut SmallRng, among: &[T]) -> T {
     among[rng.random_range(0..among.len())].clone()
 }
@@ -43,6 +47,14 @@ pub(super) struct Mix {
     pub early: f64,
     /// Of the others, those whose staleness is loose.
     pub loose: f64,
+    /// Those that run again with the same plan until they commit.
+    pub persistent: f64,
+    /// Those that read one key, and validate early.
+    pub lone: f64,
+    /// Those that are snapshots.
+    pub snapshots: f64,
+    /// Of snapshots, those that scan.
+    pub scans: f64,
 }
 
 impl Mix {
@@ -57,6 +69,10 @@ impl Mix {
             verified: pick(rng, &[0.0, 0.05]),
             early: pick(rng, &[0.0, 0.5, 1.0, 1.0]),
             loose: pick(rng, &[0.0, 0.5, 1.0]),
+            persistent: pick(rng, &[0.0, 0.3, 1.0]),
+            lone: pick(rng, &[0.0, 0.0, 0.2]),
+            snapshots: pick(rng, &[0.0, 0.0, 0.05, 0.2]),
+            scans: pick(rng, &[0.0, 0.2, 0.5]),
         }
     }
 }
@@ -84,10 +100,16 @@ pub(super) struct Shape {
     pub staleness_ns: Option<u64>,
     /// The error that sound clocks claim.
     error_ns: Option<u64>,
+    /// The error that some clients' clocks claim instead.
+    pub wide_error_ns: Option<u64>,
+    /// The size past which some clients send their writes in pieces.
+    whole_max_bytes: Option<usize>,
     /// Work comes in bursts this far apart, so that it meets both contention and long silences.
     pub burst_ns: u64,
     /// How long faults go on.
     pub stormy_ns: u64,
+    /// Whether the run goes on after the recovery: it drains, has a contended phase, and drains.
+    pub lingers: bool,
 }
 
 impl Shape {
@@ -123,10 +145,26 @@ impl Shape {
         server.journal_slack_bytes = pick(rng, &[1 << 10, 16 << 10, 16 << 20]);
         server.gathers_batches = rng.random();
         setup.sync_ns = pick(rng, &[100, 5_000, 40_000]) * MICROSECOND;
+        if server.durable && rng.random_bool(0.1) {
+            setup.sync_ns = SLOW_SYNC_NS;
+        }
+        server.history_bytes = rng.random_bool(0.25).then(|| pick(rng, &[0, 600, 8 << 10]));
+        if rng.random_bool(0.05) {
+            server.decisions_max = pick(rng, &[30, 100]);
+        }
+        if rng.random_bool(0.15) {
+            server.unclaimed_max = pick(rng, &[0, 2]);
+        }
         let full = rng.random_bool(0.04);
         if full {
             setup.region_bytes = REGION_MIN_BYTES;
+            server.history_bytes.get_or_insert(REGION_MIN_BYTES / 4);
         }
+        // A link that slow would take seconds to carry the ballast to a backup.
+        let bytes_per_s = pick(
+            rng,
+            &[12_500_000, 12_500_000, 1_250_000 << (4 * u8::from(full))],
+        );
         let staleness_ns = pick(rng, &[5, 50, 500]) * MILLISECOND;
         let error_ns = pick(rng, &[0, 1, 400, 400, 5_000]) * MICROSECOND;
         Self {
@@ -134,7 +172,7 @@ impl Shape {
                 latency_ns: setup.latency_ns,
                 jitter_ns: setup.latency_ns * pick(rng, &[0, 1, 4]),
                 tearing: 0.05,
-                bytes_per_s: rng.random_bool(0.2).then_some(12_500_000),
+                bytes_per_s: rng.random_bool(0.2).then_some(bytes_per_s),
                 ..Weather::default()
             },
             clients: rng.random_range(2..=5),
@@ -147,15 +185,41 @@ impl Shape {
             mix: Mix::choose(rng),
             staleness_ns: rng.random_bool(0.4).then_some(staleness_ns),
             error_ns: rng.random_bool(0.9).then_some(error_ns),
+            wide_error_ns: (rng.random_bool(0.1)).then(|| pick(rng, &[20, 90]) * MILLISECOND),
+            whole_max_bytes: rng.random_bool(0.25).then(|| pick(rng, &[0, 100, 4 << 10])),
+            lingers: rng.random_bool(0.1),
             burst_ns: pick(rng, &[60, 150, 300]) * MILLISECOND,
             stormy_ns: pick(rng, &[2, 3, 3, 6]) * SECOND,
             setup,
         }
     }
 
+    /// Whether a home keeps so few commits for their clients that an inquiry may come too late.
+    pub fn forgets_commits(&self) -> bool {
+        self.setup.server.unclaimed_max < Setup::default().server.unclaimed_max
+    }
+
+    /// Whether a home keeps so few decisions that it may turn attempts away for seconds.
+    pub fn is_crowded(&self) -> bool {
+        self.setup.server.decisions_max < Setup::default().server.decisions_max
+    }
+
+    /// How long an entry may take to commit without faults. A sync may wait for the one before.
+    pub fn replication_ns(&self) -> u64 {
+        let entry_bytes = if self.large_values { 100_000 } else { 2_000 };
+        let transfer_ns = (self.calm.bytes_per_s).map_or(0, |rate| entry_bytes * SECOND / rate);
+        let sync_ns = self.setup.sync_ns * u64::from(self.setup.server.durable);
+        2 * (self.calm.latency_ns + transfer_ns + sync_ns)
+    }
+
+    /// How far off a sound clock may be.
+    pub fn skew_ns(&self) -> u64 {
+        self.error_ns.unwrap_or(10 * MILLISECOND)
+    }
+
     /// A clock that is skewed, but no further than it says. The extremes are the likeliest.
     pub fn sound_clock(&self, rng: &mut SmallRng) -> Clock {
-        let bound_ns = self.error_ns.unwrap_or(10 * MILLISECOND) as i64;
+        let bound_ns = self.skew_ns() as i64;
         let within_ns = rng.random_range(-bound_ns..=bound_ns);
         Clock {
             offset_ns: pick(rng, &[-bound_ns, within_ns, bound_ns]),
@@ -182,20 +246,27 @@ impl Shape {
             Some(Arc::new(CostAware)),
             Some(Arc::new(Invalidate)),
         ];
+        let defaults = client::Config::new(rng.random());
         let config = client::Config {
             policy: pick(rng, &policies),
             cache_bytes: pick(rng, &[1 << 10, 256 << 10]),
             addresses: pick(rng, &[1, 256]),
             listed_keys: pick(rng, &[1, 256]),
-            timeout_ns: pick(rng, &[1, 5]) * SECOND,
-            // A client that gives up on every attempt before the disks can answer never commits.
-            retry_ns: pick(rng, &[50, 500]) * MILLISECOND + 3 * self.setup.sync_ns,
-            ..client::Config::new(rng.random())
+            whole_max_bytes: (self.whole_max_bytes.filter(|_| rng.random_bool(0.6)))
+                .unwrap_or(defaults.whole_max_bytes),
+            // A client whose deadline comes before the disks can answer never commits.
+            timeout_ns: (pick(rng, &[1, 5]) * SECOND).max(8 * self.replication_ns()),
+            retry_ns: pick(rng, &[50, 500]) * MILLISECOND,
+            ..defaults
         };
-        let clock = Clock {
+        let mut clock = Clock {
             uptime_ns: rng.random_range(0..1_000 * SECOND),
             ..self.sound_clock(rng)
         };
+        if let Some(error_ns) = self.wide_error_ns.filter(|_| rng.random_bool(0.3)) {
+            let offset_ns = rng.random_range(-WIDE_SKEW_NS..=WIDE_SKEW_NS);
+            (clock.error_ns, clock.offset_ns) = (Some(error_ns), offset_ns);
+        }
         let reach = pick(rng, &[Reach::Messages, Reach::Memory, Reach::Memory]);
         (config, reach, clock)
     }

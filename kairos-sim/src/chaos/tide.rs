@@ -1,7 +1,7 @@
 //! A client that puts many small keys and deletes them again, over and over, while the faults go on.
 //!
-//! Nobody reads them. They make each index grow and shrink, and records move, under the workload's
-//! readers and under snapshots.
+//! Only scans read them. They make each index grow and shrink, and records move, under the
+//! workload's readers and under rebuilds.
 
 use kairos_core::client::{Config, Handle, Mode, Reach};
 use kairos_core::types::MILLISECOND;
@@ -12,6 +12,12 @@ use super::workload::Workload;
 use crate::world::{Clock, World};
 
 const PAUSE_MAX_NS: u64 = 600 * MILLISECOND;
+/// No other key has this length.
+pub(super) const KEY_BYTES: usize = 10;
+
+pub(super) fn key(number: u16) -> Vec<u8> {
+    format!("{number:0KEY_BYTES$}").into_bytes()
+}
 
 pub(super) struct Tide {
     client: usize,
@@ -51,10 +57,8 @@ impl Tide {
             self.open.into_iter().for_each(|txn| client.end(txn));
             let txn = client.begin(Mode::Plain);
             for number in 0..self.keys {
-                // No other key has this length.
-                let key = format!("{number:010}");
                 let value = self.is_high.then_some(&value[..]);
-                (client.write(txn, key.as_bytes(), value)).expect("within the limits");
+                (client.write(txn, &key(number), value)).expect("within the limits");
             }
             client.commit(txn);
             txn

@@ -78,6 +78,11 @@ impl World {
         &self.clients[client].coordinator
     }
 
+    /// The state of every client there has been.
+    pub(crate) fn clients(&self) -> impl Iterator<Item = &Coordinator> {
+        self.clients.iter().map(|client| &client.coordinator)
+    }
+
     /// A client's state, for changes that start no step.
     pub fn client_mut(&mut self, client: usize) -> &mut Coordinator {
         &mut self.clients[client].coordinator

@@ -279,6 +279,11 @@ impl World {
         *self.counts.entry(name).or_default() += 1;
     }
 
+    /// One of the counts.
+    pub(crate) fn counted(&self, name: &str) -> u64 {
+        self.counts.get(name).copied().unwrap_or(0)
+    }
+
     /// Adds a line to the trace, if there is one.
     pub(crate) fn trace(&mut self, line: fmt::Arguments<'_>) {
         if let Some(tracer) = &mut self.tracer {

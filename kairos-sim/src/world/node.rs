@@ -114,6 +114,7 @@ impl World {
             self.watch.end_life(ended.server.coverage());
         }
         self.machine(Host::Node(node)).dead = false;
+        self.count("restarts");
         self.close_links(node);
         self.open_links(node);
     }

@@ -58,7 +58,7 @@ impl World {
     pub fn branches(&self) -> BTreeMap<&'static str, u64> {
         let mut branches = self.watch.branches.clone();
         let servers = self.sites.iter().map(|site| site.server.coverage());
-        let clients = (0..self.clients.len()).map(|client| self.client(client).coverage());
+        let clients = self.clients().map(|client| client.coverage());
         (servers.chain(clients)).for_each(|coverage| add(&mut branches, coverage));
         branches
     }

@@ -1,42 +1,48 @@
 //! The clients' applications, and the notes that they keep for the checks.
 
+mod inquiry;
 mod outcome;
+mod snapshot;
+mod transaction;
 
-use kairos_core::client::{Config, Handle, Mode, Reach};
+use kairos_core::client::{Commit, Config, Failure, Handle, Reach};
 use rand::Rng;
 
+use super::contention::{self, Role};
 use super::observation::Observation;
-use super::plan::{self, Access, Flaw};
-use super::registers::RegisterOp;
 use super::report::Report;
 use super::shape::{Shape, span};
-use crate::history::{Op, Outcome};
 use crate::world::{Clock, Happening, Host, World};
+use inquiry::{Doubt, Inquiry};
+use snapshot::Snapshot;
+use transaction::{Open, Stage};
 
 /// After about this many appends to each list in use, the oldest gives way to an empty one.
 const APPENDS_PER_TURN: u64 = 12;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
-    /// Fetching keys, or pausing before a rerun.
-    Waiting,
-    Thinking,
-    Committing,
+/// What a lane is doing.
+enum Task {
+    Transaction(Box<Open>),
+    Snapshot(Box<Snapshot>),
+    Inquiry(Inquiry),
 }
 
-struct Open {
-    handle: Handle,
-    stage: Stage,
-    accesses: Vec<Access>,
-    /// How many of them have been fetched, or are being.
-    fetched: usize,
-    mode: Mode,
-    /// The client's clock and its count of changes, when the transaction was dated.
-    clock: (Clock, u64),
-    is_inconsistent: bool,
-    /// Whether the cluster was restored while it was committing.
-    spans_restore: bool,
-    observation: Observation,
+impl Task {
+    fn handle(&self) -> Handle {
+        match self {
+            Self::Transaction(open) => open.handle,
+            Self::Snapshot(open) => open.handle,
+            Self::Inquiry(inquiry) => inquiry.handle,
+        }
+    }
+}
+
+/// How a lane of the contended phase fares.
+pub(super) struct Contender {
+    pub role: Role,
+    pub commits: u64,
+    /// When the first run of its open transaction began.
+    pub since_ns: Option<u64>,
 }
 
 /// One thread of an application.
@@ -44,12 +50,21 @@ struct Lane {
     client: usize,
     /// The first of the clients that see each other's writes as their own.
     application: usize,
-    open: Option<Open>,
+    /// Its client's limit on one step.
+    timeout_ns: u64,
+    task: Option<Task>,
+    contender: Option<Contender>,
     /// How many transactions it has ended. An alarm that was set before the last is void.
     ended: u64,
     alive: bool,
     /// Whether it has done what the current goal asks.
     done: bool,
+}
+
+impl Lane {
+    fn is_slow(&self) -> bool {
+        (self.contender.as_ref()).is_some_and(|contender| contender.role.is_slow())
+    }
 }
 
 /// The token of an alarm.
@@ -81,8 +96,12 @@ pub(super) enum Goal {
     Churn,
     /// Each commits an append that it began at this time or later.
     Append(u64),
-    /// A new client commits a strict read of every key.
+    /// A new client asks about each unknown outcome, and commits a strict read of every key.
     Audit,
+    /// New lanes each play a [`Role`], without end.
+    Contend,
+    /// Each of those commits once more.
+    Finish,
 }
 
 pub(super) struct Workload {
@@ -98,6 +117,7 @@ pub(super) struct Workload {
     pub clocks_are_sound: bool,
     /// Of the transactions that have ended.
     pub observations: Vec<Observation>,
+    doubts: Vec<Doubt>,
 }
 
 impl Workload {
@@ -111,6 +131,7 @@ impl Workload {
             clock_changes: Vec::new(),
             clocks_are_sound: true,
             observations: Vec::new(),
+            doubts: Vec::new(),
         }
     }
 
@@ -127,16 +148,45 @@ impl Workload {
             ..Config::new(world.rng.random())
         };
         self.goal = Goal::Audit;
+        self.doubts.iter_mut().for_each(|doubt| doubt.asks = 1);
         self.add_lanes(world, (config, Reach::Messages, clock), 1);
     }
 
+    /// Moves on to empty lists, the first of which is kept in one key, and stays with those.
+    pub fn begin_contention(&mut self) {
+        let hot = (self.first_list() + self.shape.lists).next_multiple_of(4);
+        (self.goal, self.appends) = (Goal::Contend, hot * APPENDS_PER_TURN);
+    }
+
+    /// Starts a client with a lane for each of `roles`.
+    pub fn add_contenders(
+        &mut self,
+        world: &mut World,
+        client: (Config, Reach, Clock),
+        roles: &[Role],
+    ) {
+        self.add_lanes(world, client, roles.len());
+        for (lane, &role) in self.lanes.iter_mut().rev().zip(roles) {
+            lane.contender = Some(Contender {
+                role,
+                commits: 0,
+                since_ns: None,
+            });
+        }
+    }
+
+    pub fn contenders(&self) -> impl Iterator<Item = &Contender> {
+        self.lanes.iter().filter_map(|lane| lane.contender.as_ref())
+    }
+
     fn add_lanes(&mut self, world: &mut World, client: (Config, Reach, Clock), lanes: usize) {
+        let timeout_ns = client.0.timeout_ns;
         let client = world.add_client(client.0, client.1, client.2);
         self.clock_changes.push(0);
         if world.rng.random_bool(0.3) {
             world.map_memory(client);
         }
-        let is_second = self.shape.paired && client % 2 == 1 && self.goal != Goal::Audit;
+        let is_second = self.shape.paired && client % 2 == 1 && self.goal == Goal::Churn;
         let first = self.lanes.last().filter(|_| is_second);
         let application = first.map_or(client, |lane| lane.application);
         let own_writes = world.client(application).own_writes().clone();
@@ -147,7 +197,9 @@ impl Workload {
             self.lanes.push(Lane {
                 client,
                 application,
-                open: None,
+                timeout_ns,
+                task: None,
+                contender: None,
                 ended: 0,
                 alive: true,
                 done: false,
@@ -171,29 +223,42 @@ impl Workload {
         firsts.filter(|l| l.alive).map(|l| l.client).collect()
     }
 
-    pub fn kill_client(&mut self, world: &mut World, client: usize) {
+    pub fn kill_client(&mut self, world: &mut World, client: usize, report: &mut Report) {
         world.kill_client(client);
-        for lane in self.lanes.iter_mut().filter(|lane| lane.client == client) {
-            lane.alive = false;
-            if let Some(mut open) = lane.open.take() {
-                open.observation.txn.end_ns = world.now_ns();
-                self.observations.push(open.observation);
+        for at in 0..self.lanes.len() {
+            if self.lanes[at].client != client {
+                continue;
+            }
+            self.lanes[at].alive = false;
+            match self.lanes[at].task.take() {
+                Some(Task::Transaction(mut open)) => {
+                    open.observation.txn.end_ns = world.now_ns();
+                    self.record(world, open.observation, None);
+                }
+                Some(Task::Snapshot(open)) => self.note_snapshot(world, *open, None, report),
+                Some(Task::Inquiry(_)) | None => {}
             }
         }
     }
 
     /// Every transaction so far. The writes of those that are still open may have been seen.
     pub fn all_observations(&self) -> Vec<Observation> {
-        let open = self.lanes.iter().filter_map(|lane| lane.open.as_ref());
-        let open = open.map(|open| &open.observation);
+        let open = self.lanes.iter().filter_map(|lane| match &lane.task {
+            Some(Task::Transaction(open)) => Some(&open.observation),
+            _ => None,
+        });
         self.observations.iter().chain(open).cloned().collect()
     }
 
     /// The cluster has been put back to a copy from `copied_ns`.
     pub fn undo_since(&mut self, copied_ns: u64) {
         (self.observations.iter_mut()).for_each(|observation| observation.undo_since(copied_ns));
-        for open in self.lanes.iter_mut().filter_map(|lane| lane.open.as_mut()) {
-            open.spans_restore |= open.stage == Stage::Committing;
+        for task in self.lanes.iter_mut().filter_map(|lane| lane.task.as_mut()) {
+            match task {
+                Task::Transaction(open) => open.spans_restore |= open.stage == Stage::Committing,
+                Task::Snapshot(open) => open.spans_restore = true,
+                Task::Inquiry(inquiry) => inquiry.spans_restore = true,
+            }
         }
     }
 
@@ -205,25 +270,54 @@ impl Workload {
 
     pub fn handle(&mut self, world: &mut World, happening: Happening, report: &mut Report) {
         match happening {
-            Happening::Alarm(token) => {
-                let alarm = Alarm::decode(token);
-                let lane = &self.lanes[alarm.lane];
-                match &lane.open {
-                    _ if alarm.ended != lane.ended || !lane.alive => {}
-                    None => self.begin(world, alarm.lane, None),
-                    Some(_) if alarm.cancels => self.end(world, alarm.lane, None, report),
-                    Some(_) => self.proceed(world, alarm.lane, report),
-                }
-            }
+            Happening::Alarm(token) => self.ring(world, Alarm::decode(token), report),
             Happening::Finished(client, handle) => {
-                let at = self.lanes.iter().position(|lane| {
-                    lane.client == client && lane.open.as_ref().is_some_and(|o| o.handle == handle)
-                });
-                if let Some(at) = at {
-                    self.poll(world, at, report);
+                let is_its = |lane: &Lane| {
+                    lane.client == client && lane.task.as_ref().map(Task::handle) == Some(handle)
+                };
+                let Some(at) = self.lanes.iter().position(is_its) else {
+                    return;
+                };
+                match self.lanes[at].task.take().expect("it has the handle") {
+                    Task::Transaction(open) => self.poll(world, at, open, report),
+                    Task::Snapshot(open) => self.poll_snapshot(world, at, open, report),
+                    Task::Inquiry(inquiry) => self.poll_inquiry(world, at, inquiry, report),
                 }
             }
         }
+    }
+
+    fn ring(&mut self, world: &mut World, alarm: Alarm, report: &mut Report) {
+        let (at, lane) = (alarm.lane, &mut self.lanes[alarm.lane]);
+        if alarm.ended != lane.ended || !lane.alive {
+            return;
+        }
+        match (lane.task.take(), alarm.cancels) {
+            (None, _) => self.begin_task(world, at),
+            (Some(Task::Transaction(open)), true) => self.end(world, at, *open, None, report),
+            (Some(Task::Transaction(open)), false) => self.proceed(world, at, open, report),
+            (Some(Task::Snapshot(open)), true) => self.end_snapshot(world, at, *open, None, report),
+            (Some(Task::Snapshot(open)), false) => {
+                self.proceed_in_snapshot(world, at, open, report)
+            }
+            (Some(Task::Inquiry(_)), _) => unreachable!("an inquiry sets no alarm"),
+        }
+    }
+
+    fn begin_task(&mut self, world: &mut World, at: usize) {
+        if self.begin_inquiry(world, at) {
+            return;
+        }
+        if self.chance(world, self.shape.mix.snapshots) {
+            return self.begin_snapshot(world, at);
+        }
+        let plan = self.plan(world, at);
+        self.begin(world, at, plan, None);
+    }
+
+    /// The oldest of the lists in use.
+    fn first_list(&self) -> u64 {
+        self.appends / APPENDS_PER_TURN
     }
 
     /// Whether to do something odd, of which the run has this `share`.
@@ -231,138 +325,48 @@ impl Workload {
         self.goal == Goal::Churn && world.rng.random_bool(share)
     }
 
-    /// Opens a transaction, or reruns one that has met a conflict.
-    fn begin(&mut self, world: &mut World, at: usize, rerun: Option<(Handle, Mode)>) {
-        let (client, first_list) = (self.lanes[at].client, self.appends / APPENDS_PER_TURN);
-        let accesses = match self.goal {
-            Goal::Churn => plan::random(&self.shape, &mut world.rng, first_list),
-            Goal::Append(_) => {
-                let list = first_list + world.rng.random_range(0..self.shape.lists);
-                let other = first_list + world.rng.random_range(0..self.shape.lists);
-                let lists = [list].into_iter().chain((other != list).then_some(other));
-                lists.map(|list| Access::Append { list }).collect()
-            }
-            Goal::Audit => plan::audit(&self.shape, first_list),
-        };
-        let mode = match self.goal {
-            Goal::Churn => self.shape.mode(&mut world.rng),
-            Goal::Append(_) | Goal::Audit => Mode::Plain,
-        };
-        let (handle, mode) = world.with_client(client, |client| match rerun {
-            Some((handle, mode)) => {
-                client.rerun(handle);
-                (handle, mode)
-            }
-            None => (client.begin(mode), mode),
-        });
-        let pauses = world.client(client).poll(handle).is_none();
-        self.lanes[at].open = Some(Open {
-            handle,
-            stage: if pauses {
-                Stage::Waiting
-            } else {
-                Stage::Thinking
-            },
-            accesses,
-            fetched: 0,
-            mode,
-            clock: Default::default(),
-            is_inconsistent: false,
-            spans_restore: false,
-            observation: Observation {
-                application: self.lanes[at].application,
-                is_loose: matches!(mode, Mode::LooselyStale(_)),
-                ..Observation::new(client, world.now_ns())
-            },
-        });
-        if !pauses {
-            self.set_alarm(world, at, 0, false);
+    /// How long a lane thinks after a step.
+    fn think_ns(&self, world: &mut World, at: usize) -> u64 {
+        if let Some(contender) = &self.lanes[at].contender {
+            return contender.role.think_ns(&self.shape);
         }
-        if self.chance(world, self.shape.mix.cancelled) {
-            let delay_ns = span(&mut world.rng, 32 * self.shape.calm.latency_ns);
-            self.set_alarm(world, at, delay_ns, true);
-        }
-    }
-
-    /// Starts the next step: fetching some more keys, or else the commit.
-    fn proceed(&mut self, world: &mut World, at: usize, report: &mut Report) {
-        let only_verifies = self.chance(world, self.shape.mix.verified);
-        let Lane { client, open, .. } = &mut self.lanes[at];
-        let (client, open) = (*client, open.as_mut().expect("the caller checked"));
-        let txn = open.handle;
-        let clock = (
-            *world.clock(Host::Client(client)),
-            self.clock_changes[client],
-        );
-        if let rest @ [_, ..] = &open.accesses[open.fetched..] {
-            let batch = &rest[..world.rng.random_range(1..=2 * rest.len()).min(rest.len())];
-            if open.fetched == 0 {
-                open.clock = clock;
-            }
-            (open.stage, open.fetched) = (Stage::Waiting, open.fetched + batch.len());
-            let keys = batch.iter().flat_map(|access| access.keys_to_read());
-            let read = world.with_client(client, |client| client.read(txn, keys));
-            return read.expect("within the limits");
-        }
-        open.stage = Stage::Committing;
-        let (observation, large) = (&mut open.observation, self.shape.large_values);
-        (observation.commit_ns, observation.txn.outcome) = (Some(world.now_ns()), Outcome::Unknown);
-        // The application may commit long after the client last read its clock.
-        let coordinator = world.client_mut(client);
-        let perform = |&access| {
-            plan::perform(
-                access,
-                (coordinator, txn),
-                large,
-                &mut self.numbers,
-                observation,
-            )
-        };
-        let flaw = open.accesses.iter().filter_map(perform).max();
-        let commits = coordinator.stats().commits;
-        if only_verifies {
-            world.with_client(client, |client| client.verify(txn));
-        } else if coordinator.commit_at_once(txn).is_none() {
-            world.with_client(client, |client| client.commit(txn));
-        }
-        let sent_nothing = world.client(client).stats().commits > commits;
-        if sent_nothing && matches!(open.mode, Mode::Early | Mode::Guess(_)) {
-            world.count("commits_validated_early");
-            // It is ordered at its reads, which a restore since then has undone.
-            open.spans_restore |= !world.has_met_present_timeline(client);
-        } else {
-            open.clock = clock;
-        }
-        if only_verifies {
-            (observation.txn.ops).retain(|op| matches!(op, Op::Read { .. }));
-            (observation.registers).retain(|op| matches!(op, RegisterOp::Get(..)));
-        }
-        open.is_inconsistent = flaw.is_some();
-        if flaw == Some(Flaw::Torn) {
-            report.violate(format!(
-                "a value was read torn or foreign: {}",
-                observation.txn
-            ));
-        }
-        self.poll(world, at, report);
-    }
-
-    fn poll(&mut self, world: &mut World, at: usize, report: &mut Report) {
         let is_slow = self.chance(world, self.shape.mix.slow);
-        let Lane { client, open, .. } = &mut self.lanes[at];
-        let open = open.as_mut().expect("the caller checked");
-        match (open.stage, world.client(*client).poll(open.handle)) {
-            (Stage::Thinking, _) | (_, None) => {}
-            (Stage::Waiting, Some(Ok(_))) => {
-                open.stage = Stage::Thinking;
-                let think_ns = match world.rng.random_range(0..4) {
-                    _ if is_slow => span(&mut world.rng, self.shape.mix.think_max_ns),
-                    0 => span(&mut world.rng, 16 * self.shape.calm.latency_ns),
-                    _ => 0,
-                };
-                self.set_alarm(world, at, think_ns, false);
-            }
-            (_, result) => self.end(world, at, result, report),
+        match world.rng.random_range(0..4) {
+            _ if is_slow => span(&mut world.rng, self.shape.mix.think_max_ns),
+            0 => span(&mut world.rng, 16 * self.shape.calm.latency_ns),
+            _ => 0,
         }
+    }
+
+    fn record(
+        &mut self,
+        world: &mut World,
+        observation: Observation,
+        result: Option<Result<Commit, Failure>>,
+    ) {
+        let Observation { txn, registers, .. } = &observation;
+        let number = self.observations.len();
+        world.trace(format_args!(
+            "T{number} ends with {result:?}: {txn} {registers:?}"
+        ));
+        self.observations.push(observation);
+    }
+
+    /// Closes a lane's task, and has it rest before its next.
+    fn close(&mut self, world: &mut World, at: usize, handle: Handle) {
+        self.lanes[at].ended += 1;
+        world.with_client(self.lanes[at].client, |client| client.end(handle));
+        if self.lanes[at].done {
+            return;
+        }
+        let (burst_ns, now_ns, rng) = (self.shape.burst_ns, world.now_ns(), &mut world.rng);
+        let short_ns = span(rng, 16 * self.shape.calm.latency_ns);
+        let rest_ns = match self.goal {
+            Goal::Churn if rng.random_bool(0.2) => short_ns + burst_ns - now_ns % burst_ns,
+            Goal::Churn => short_ns,
+            Goal::Append(_) | Goal::Audit => short_ns + span(rng, burst_ns),
+            Goal::Contend | Goal::Finish => contention::rest_ns(&self.shape, rng),
+        };
+        self.set_alarm(world, at, rest_ns, false);
     }
 }

@@ -1,12 +1,10 @@
 //! Noting how a transaction has ended, and starting its lane's next.
 
 use kairos_core::client::{Commit, Failure, Mode};
-use rand::Rng;
 
-use super::{Goal, Open, Stage, Workload};
-use crate::chaos::observation::Observation;
+use super::transaction::{Open, Stage};
+use super::{Goal, Workload};
 use crate::chaos::report::Report;
-use crate::chaos::shape::span;
 use crate::history::{Op, Outcome};
 use crate::world::World;
 
@@ -16,13 +14,11 @@ impl Workload {
         &mut self,
         world: &mut World,
         at: usize,
+        mut open: Open,
         result: Option<Result<Commit, Failure>>,
         report: &mut Report,
     ) {
-        let reruns = result == Some(Err(Failure::Conflict)) && self.chance(world, 0.3);
-        let lane = &mut self.lanes[at];
-        let (client, mut open) = (lane.client, lane.open.take().expect("the caller checked"));
-        lane.ended += 1;
+        let client = self.lanes[at].client;
         world.count(match result {
             None if open.stage == Stage::Committing => "commits_cancelled",
             None => "reads_cancelled",
@@ -45,26 +41,26 @@ impl Workload {
         if open.spans_restore {
             open.observation.void(Outcome::Unknown);
         }
-        let Observation { txn, registers, .. } = &open.observation;
-        let number = self.observations.len();
-        world.trace(format_args!(
-            "T{number} ends with {result:?}: {txn} {registers:?}"
-        ));
-        self.observations.push(open.observation);
-        if reruns {
-            return self.begin(world, at, Some((open.handle, open.mode)));
+        if let Some(receipt) = result.and(world.client(client).receipt(open.handle)) {
+            self.keep_receipt(world, client, receipt, open.is_inconsistent);
         }
-        world.with_client(client, |client| client.end(open.handle));
-        if !self.lanes[at].done {
-            let (burst_ns, latency_ns) = (self.shape.burst_ns, self.shape.calm.latency_ns);
-            let mut rest_ns = span(&mut world.rng, 16 * latency_ns);
-            if self.goal != Goal::Churn {
-                rest_ns += span(&mut world.rng, burst_ns);
-            } else if world.rng.random_bool(0.2) {
-                rest_ns += burst_ns - world.now_ns() % burst_ns;
+        self.record(world, open.observation, result);
+        match (&mut self.lanes[at].contender, result) {
+            (None, _) | (_, Some(Err(Failure::Conflict))) => {}
+            (Some(contender), Some(Ok(_))) => {
+                (contender.commits, contender.since_ns) = (contender.commits + 1, None);
             }
-            self.set_alarm(world, at, rest_ns, false);
+            (Some(_), _) => report.violate(format!("without a fault, a step gave {result:?}")),
         }
+        let has_conflict = result == Some(Err(Failure::Conflict));
+        if has_conflict && !open.plan.persists && self.chance(world, 0.3) {
+            // What a run does may depend on what it reads.
+            open.plan.accesses = self.plan(world, at).accesses;
+        } else if !(has_conflict && open.plan.persists) {
+            return self.close(world, at, open.handle);
+        }
+        self.lanes[at].ended += 1;
+        self.begin(world, at, open.plan, Some(open.handle));
     }
 
     /// Returns whether the commit reaches the goal.
@@ -85,8 +81,8 @@ impl Workload {
         if open.is_inconsistent {
             report.violate(format!("a commit saw part of another: {}", observation.txn));
         }
-        let is_local = observation.commit_ns == Some(now_ns);
-        if is_local && let Mode::Stale(staleness_ns) | Mode::LooselyStale(staleness_ns) = open.mode
+        if open.is_local
+            && let Mode::Stale(staleness_ns) | Mode::LooselyStale(staleness_ns) = open.plan.mode
         {
             world.count("commits_without_a_message");
             observation.stale_bound_ns = held.then(|| now_ns.saturating_sub(staleness_ns));
@@ -105,9 +101,12 @@ impl Workload {
         }
         report.commits += 1;
         let is_append = |op: &&Op| matches!(op, Op::Append { .. });
-        self.appends += observation.txn.ops.iter().filter(is_append).count() as u64;
+        if matches!(self.goal, Goal::Churn | Goal::Append(_)) {
+            self.appends += observation.txn.ops.iter().filter(is_append).count() as u64;
+        }
         match self.goal {
-            Goal::Churn => false,
+            Goal::Churn | Goal::Contend => false,
+            Goal::Finish => true,
             Goal::Append(since_ns) => observation.txn.start_ns > since_ns,
             Goal::Audit => observation.is_audit,
         }
