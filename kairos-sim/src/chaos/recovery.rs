@@ -10,12 +10,18 @@ use crate::world::{Clock, Host, ORIGIN, World};
 
 /// How long each stage of the recovery may take. Stragglers from a storm take up to 4 s of it.
 const RECOVERY_NS: u64 = 15 * SECOND;
+/// With slow disks or links, it may take this many replications. Up to ten lanes commit in turn.
+const RECOVERY_REPLICATIONS: u64 = 100;
 /// After so long, the last straggler has arrived, and what it began has been given up.
 const STRAGGLERS_NS: u64 = 5 * SECOND;
 
+fn deadline_ns(world: &World, shape: &Shape) -> u64 {
+    world.now_ns() + RECOVERY_NS.max(RECOVERY_REPLICATIONS * shape.replication_ns())
+}
+
 /// Works until every client has reached the goal.
 fn pursue(world: &mut World, workload: &mut Workload, report: &mut Report) -> Result<(), String> {
-    let until_ns = world.now_ns() + RECOVERY_NS;
+    let until_ns = deadline_ns(world, &workload.shape);
     loop {
         let Some(client) = workload.laggards().next() else {
             return Ok(());
@@ -48,7 +54,7 @@ fn audit(world: &mut World, workload: &mut Workload, report: &mut Report) -> Res
     let clock = align_clocks(world);
     workload.add_auditor(world, clock);
     pursue(world, workload, report)?;
-    let until_ns = world.now_ns() + RECOVERY_NS;
+    let until_ns = deadline_ns(world, &workload.shape);
     while let Some(unrest) = verdict::unrest(world) {
         if world.now_ns() >= until_ns {
             return Err(unrest);

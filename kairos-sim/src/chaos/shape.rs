@@ -254,8 +254,9 @@ impl Shape {
             listed_keys: pick(rng, &[1, 256]),
             whole_max_bytes: (self.whole_max_bytes.filter(|_| rng.random_bool(0.6)))
                 .unwrap_or(defaults.whole_max_bytes),
-            // A client whose deadline comes before the disks can answer never commits.
-            timeout_ns: (pick(rng, &[1, 5]) * SECOND).max(8 * self.replication_ns()),
+            // A client whose deadline comes before the servers can answer never commits.
+            timeout_ns: (pick(rng, &[200, 1_000, 5_000]) * MILLISECOND)
+                .max(8 * self.replication_ns() + 4 * self.wide_error_ns.unwrap_or(0)),
             retry_ns: pick(rng, &[50, 500]) * MILLISECOND,
             ..defaults
         };

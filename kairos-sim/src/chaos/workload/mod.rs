@@ -105,7 +105,7 @@ pub(super) enum Goal {
 }
 
 pub(super) struct Workload {
-    shape: Shape,
+    pub shape: Shape,
     lanes: Vec<Lane>,
     pub goal: Goal,
     /// The last number that was appended or put.
