@@ -36,6 +36,13 @@ fn two_hundred_seeds_meet_every_fault_and_find_no_violation() {
         "journals_refused",
         "registry_losses",
         "restores",
+        "snapshots_committed",
+        "snapshots_dropped",
+        "snapshots_lost",
+        "scans_completed",
+        "inquiries_committed",
+        "inquiries_aborted",
+        "contended_phases",
     ] {
         assert!(total.counts.contains_key(name), "no {name}");
     }
@@ -47,6 +54,16 @@ fn two_hundred_seeds_meet_every_fault_and_find_no_violation() {
         "read_proven_by_listing",
         "resigned_for_hung_disk",
         "writers_throttled",
+        "committed_below_closed",
+        "spared_by_renewal",
+        "pieces_resent",
+        "validation_deferred",
+        "keys_reserved",
+        "reservation_expired",
+        "rerun_on_snapshot",
+        "lone_read_caught_up",
+        "pin_late",
+        "read_from_history",
     ] {
         assert!(total.branches[branch] > 0, "no {branch}");
     }
@@ -67,6 +84,11 @@ fn random_runs_catch_a_broken_protocol() {
         Rule::CeilingAndFloor,
         Rule::BoundCoversPrepared,
         Rule::EarlyAboveVersions,
+        Rule::PinPrecedesWrites,
+        Rule::LateWritesReachHistory,
+        Rule::SnapshotWaitsForWrites,
+        Rule::StagedAtHomeIsUndecided,
+        Rule::UnclaimedCommitsStay,
         Rule::Quorum,
         Rule::ClientStartsAfresh,
         Rule::BucketSpeaksForItsKeys,
@@ -78,11 +100,25 @@ fn random_runs_catch_a_broken_protocol() {
     }
 }
 
+/// Whether some seed that runs without `rule` has a violation that says `what`.
+fn is_reported(rule: Rule, what: &str) -> bool {
+    let says = |violation: &String| violation.contains(what);
+    without(rule, || {
+        (0..1_000).any(|seed| run(seed).violations.iter().any(says))
+    })
+}
+
 #[test]
 fn random_runs_report_a_backup_that_gives_up_its_data_as_a_lost_commit() {
-    let is_lost = |violation: &String| violation.contains("a lost commit");
-    let caught = without(Rule::BackupKeepsCommits, || {
-        (0..1_000).any(|seed| run(seed).violations.iter().any(is_lost))
-    });
-    assert!(caught);
+    assert!(is_reported(Rule::BackupKeepsCommits, "a lost commit"));
+}
+
+#[test]
+fn random_runs_report_losers_that_rely_on_luck_as_starvation() {
+    assert!(is_reported(Rule::LosersEscalate, "starvation"));
+}
+
+#[test]
+fn random_runs_report_decisions_that_stay_as_growth() {
+    assert!(is_reported(Rule::OldDecisionsGo, "growth"));
 }
