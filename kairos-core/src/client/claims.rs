@@ -58,6 +58,7 @@ pub struct Bookmark {
 pub(super) struct Paging {
     pub prefix: Vec<u8>,
     pub with_values: bool,
+    pub is_short: bool,
     pub from: Bookmark,
     pub token: u64,
     pub sent_ns: u64,

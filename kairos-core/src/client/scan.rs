@@ -7,9 +7,11 @@ use crate::limits::{KEY_MAX_BYTES, Limit};
 use crate::types::{MILLISECOND, ShardId};
 use crate::wire::{Bytes, List, Page, Request, Scan, Write};
 
-/// While a shard is being written, a scan rests so many times as long as its last page took.
+/// While a shard is being written, a scan takes short pages, and rests so many times as long as the
+/// last one took.
 const REST_FACTOR: u64 = 8;
-const REST_MAX_NS: u64 = 20 * MILLISECOND;
+/// A page that takes much longer than this allows for was mostly on its way, and cost writers no more.
+const REST_MAX_NS: u64 = 3 * MILLISECOND;
 
 impl Coordinator {
     /// Starts the step that fetches one page of the keys that begin with `prefix`.
@@ -34,6 +36,7 @@ impl Coordinator {
         let page = &mut pin.page;
         prefix.clone_into(&mut page.prefix);
         (page.with_values, page.from, page.token) = (with_values, from, 0);
+        page.is_short = from.cursor.is_none() || page.contended_ns > 0;
         let rest_ns = (REST_FACTOR * std::mem::take(&mut page.contended_ns)).min(REST_MAX_NS);
         self.start_timer(index);
         if rest_ns == 0 {
@@ -75,6 +78,7 @@ impl Coordinator {
             cursor: page.from.cursor,
             prefix: Bytes(&page.prefix),
             with_values: page.with_values,
+            is_short: page.is_short,
         });
         if !self
             .sites

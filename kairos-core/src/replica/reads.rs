@@ -17,6 +17,8 @@ use crate::wire::{Bytes, Get, Page, Reply, Scan};
 const HELD_MAX: usize = 4_096;
 /// Once a round's answers hold this many bytes of values, the other GETs wait for the next.
 const ROUND_VALUE_BYTES: usize = 4 << 20;
+/// A page is as long as this many short ones.
+const SHORT_PAGES: usize = 8;
 /// The most pages of scans that one round lists.
 const ROUND_PAGES: usize = 4;
 /// How long a GET waits for a staged write to its key to be resolved, beyond two replications.
@@ -215,7 +217,7 @@ impl Reads {
         self.held = all;
     }
 
-    /// Answers a request for a page. A page is short, so that other requests wait little behind it.
+    /// Answers a request for a page.
     pub fn scan(
         &mut self,
         shard: &Shard,
@@ -229,7 +231,8 @@ impl Reads {
             Page::Unavailable
         } else if table.watermark() >= scan.at || !enforced(Rule::SnapshotWaitsForWrites) {
             self.sent_bytes += ROUND_VALUE_BYTES / ROUND_PAGES;
-            shard.scan_past(scan, env.config.chunk_bytes, &mut env.scratch)
+            let budget_bytes = env.config.chunk_bytes / if scan.is_short { SHORT_PAGES } else { 1 };
+            shard.scan_past(scan, budget_bytes, &mut env.scratch)
         } else if let Some(staged) = table.staged.front().filter(|_| table.closed >= scan.at) {
             Page::Blocked(staged.home)
         } else {

@@ -10,8 +10,14 @@ use crate::rules::{Rule, enforced};
 use crate::types::{KeyHash, Timestamp, TxnId};
 use crate::wire::{Bytes, Cursor, Found, ListBuffer, Page, Pinned, Scan, Write};
 
-/// What looking at a chain of versions counts for in a page's budget.
-const VISIT_BYTES: usize = 8;
+/// What looking at a chain of versions, and at a run of hashes, count for in a page's budget.
+const CHAIN_BYTES: usize = 2;
+const RUN_BYTES: usize = 128;
+
+/// What listing a key counts for. That follows the work, of which little goes to copying.
+fn weight_bytes(write: Write<'_>) -> usize {
+    96 + (write.key().len() + write.value().map_or(0, <[u8]>::len)) / 4
+}
 
 impl Shard {
     pub(super) fn pin(&mut self, pin: TxnId, until: Timestamp) -> Pinned {
@@ -75,7 +81,7 @@ impl Shard {
         })
     }
 
-    /// Lists about `budget_bytes` of keys, in `out`.
+    /// Lists keys in `out`, until their weight is about `budget_bytes`.
     pub fn scan_past<'a>(
         &self,
         scan: &Scan<'_>,
@@ -92,11 +98,14 @@ impl Shard {
             false => (Vec::new(), None),
         };
         out.clear();
+        let mut spent_bytes = 0;
         let mut list = |key: &[u8], value: Option<&[u8]>| {
             if value.is_some() && key.starts_with(scan.prefix.0) {
-                out.push(&Write::new(key, value.filter(|_| scan.with_values)));
+                let write = Write::new(key, value.filter(|_| scan.with_values));
+                out.push(&write);
+                spent_bytes += weight_bytes(write);
             }
-            out.len_bytes()
+            spent_bytes
         };
         let next = self.store.walk(cursor, end, budget_bytes, |key, held| {
             list(key, held.value.filter(|_| held.version <= at))
@@ -123,7 +132,7 @@ impl Shard {
                 if bytes >= budget_bytes.max(1) {
                     return (found, Some(cursor.moved_to(first)));
                 }
-                bytes += VISIT_BYTES;
+                bytes += CHAIN_BYTES;
                 let start = found.len();
                 for old in
                     chain.filter(|old| old.spans(at) && run.contains(&old.hash.0.reverse_bits()))
@@ -135,12 +144,12 @@ impl Shard {
                         Some(_) => {}
                         None => found.push((cursor.moved_to(old.hash), old)),
                     }
-                    bytes += old.size_bytes();
+                    bytes += weight_bytes(old.write);
                 }
             }
             match after {
-                Some(after) => cursor = after,
-                None => return (found, None),
+                Some(after) if bytes < budget_bytes => (cursor, bytes) = (after, bytes + RUN_BYTES),
+                _ => return (found, after),
             }
         }
     }

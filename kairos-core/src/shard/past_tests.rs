@@ -174,6 +174,7 @@ impl Model {
             cursor: reader.cursor,
             prefix: Bytes(&reader.prefix),
             with_values: true,
+            is_short: false,
         };
         let budget_bytes = *[0, 1, 30, 300, 3_000].choose(&mut self.rng).unwrap();
         let mut buffer = ListBuffer::default();

@@ -18,6 +18,8 @@ const CHUNK_MAX_BYTES: usize = 32 << 10;
 /// There is a chain for about this much of the budget.
 const CHAIN_BYTES: usize = 512;
 const CHAIN_BITS: RangeInclusive<u32> = 4..=24;
+/// A scan skips this many chains at once, if all are empty.
+const BLOCK_CHAINS: usize = 512;
 const TOMBSTONE: u32 = u32::MAX;
 /// Ends a chain.
 const NOWHERE: Place = 0;
@@ -87,6 +89,8 @@ pub(super) struct Versions {
     chain_bits: u32,
     /// The first version of each chain. Empty until there is one.
     heads: Vec<Place>,
+    /// How many versions each block of chains has.
+    counts: Vec<u32>,
     chunks: Vec<Vec<u8>>,
     vacant: Vec<u32>,
     used_bytes: usize,
@@ -98,6 +102,7 @@ impl Versions {
         Self {
             chain_bits: chain_bits.clamp(*CHAIN_BITS.start(), *CHAIN_BITS.end()),
             heads: Vec::new(),
+            counts: Vec::new(),
             chunks: Vec::new(),
             vacant: Vec::new(),
             used_bytes: 0,
@@ -119,6 +124,7 @@ impl Versions {
     pub fn add(&mut self, arena: &mut Arena, old: Replaced<'_>) {
         if self.heads.is_empty() {
             self.heads = vec![NOWHERE; 1 << self.chain_bits];
+            self.counts = vec![0; self.heads.len().div_ceil(BLOCK_CHAINS)];
         }
         let number = self.chunk_with_room(arena, old.size_bytes());
         let (chain, value) = (self.chain_of(old.hash.0.reverse_bits()), old.write.value());
@@ -139,6 +145,7 @@ impl Versions {
         ] {
             chunk.extend_from_slice(part);
         }
+        self.counts[chain / BLOCK_CHAINS] += 1;
         self.used_bytes += old.size_bytes();
     }
 
@@ -187,6 +194,7 @@ impl Versions {
     }
 
     fn unlink(&mut self, chain: usize, place: Place) {
+        self.counts[chain / BLOCK_CHAINS] -= 1;
         let next = |place| self.at(place).expect("a version is in its chain").1;
         let (after, mut before) = (next(place), self.heads[chain]);
         if before == place {
@@ -202,15 +210,20 @@ impl Versions {
     }
 
     /// The chains of the hashes whose reversals are in a range, in that order, each with the first
-    /// of those hashes. The chains at the ends may have others too.
+    /// of those hashes. The chains at the ends may have others too, and empty ones may be left out.
     pub fn chains(
         &self,
         reversed: RangeInclusive<u64>,
     ) -> impl Iterator<Item = (KeyHash, impl Iterator<Item = Replaced<'_>>)> {
         let (start, end) = reversed.into_inner();
-        (self.chain_of(start)..=self.chain_of(end)).map(move |chain| {
+        let (low, high) = (self.chain_of(start), self.chain_of(end));
+        let blocks = (low / BLOCK_CHAINS..=high / BLOCK_CHAINS)
+            .filter(|&block| self.counts.get(block).is_some_and(|&count| count > 0));
+        let within =
+            move |block| low.max(block * BLOCK_CHAINS)..(high + 1).min((block + 1) * BLOCK_CHAINS);
+        blocks.flat_map(within).map(move |chain| {
             let first = start.max((chain as u64) << (u64::BITS - self.chain_bits));
-            let mut place = self.heads.get(chain).copied().unwrap_or(NOWHERE);
+            let mut place = self.heads[chain];
             let versions = std::iter::from_fn(move || {
                 let replaced;
                 (replaced, place) = self.at(place)?;

@@ -41,6 +41,8 @@ pub struct Scan<'a> {
     pub prefix: Bytes<'a>,
     /// Whether their values are wanted too.
     pub with_values: bool,
+    /// Whether the page should be short, since writers are waiting behind it.
+    pub is_short: bool,
 }
 
 /// The answer to a [`Scan`].

@@ -3,8 +3,7 @@
 use super::{Term, ValidatorRole};
 use crate::coverage::Branch;
 use crate::env::{Env, TimedReply};
-use crate::limits::allowance_ns;
-use crate::limits::{CLOCK_ERROR_MAX_NS, LEAD_MAX_NS, SKEW_MAX_NS};
+use crate::limits::{CLOCK_ERROR_MAX_NS, LEAD_MAX_NS, SKEW_MAX_NS, allowance_ns};
 use crate::outbox::{Outbox, Peer};
 use crate::rules::{Rule, enforced};
 use crate::types::{ClientId, KeyHash, Timestamp, TxnId};
