@@ -1,4 +1,4 @@
-//! The rules that look optional and are not. `docs/protocol.md` has a counterexample for each.
+//! The rules that look optional and are not. `docs/protocol.md` says what each prevents.
 //!
 //! Each is marked in the code by a call to `enforced`, which is the constant `true` unless the
 //! `sabotage` feature is on. Only tests turn that on, to show that they fail without the rule.

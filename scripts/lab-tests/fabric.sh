@@ -28,10 +28,10 @@ export KAIROS_TEST_VERBS=1
 passes "$unit" verbs::channel
 passes "$unit" on_verbs
 passes "$fabric" verbs
-# A commit's writes must reach their replicas in about half a second; see docs/fabrics.md.
-too_large=a_transaction_of_nearly_the_most_bytes_commits
-echo "skipped, because an emulated device is too slow for it: $too_large"
-# These come close to that limit, so they do not share the guest with another test.
-large=(a_get_is_one_read_if_the_address_is_remembered each_limit_is_named_and_nothing_is_written)
-passes "$client" --skip $too_large --skip "${large[0]}" --skip "${large[1]}"
+# An emulated device is slow for these, so they do not share the guest with another test.
+large=(
+  a_get_is_one_read_if_the_address_is_remembered each_limit_is_named_and_nothing_is_written
+  a_transaction_of_nearly_the_most_bytes_commits
+)
+passes "$client" "${large[@]/#/--skip=}"
 passes "$client" --test-threads 1 "${large[@]}"
