@@ -3,69 +3,72 @@
 use kairos_core::rules::{Rule, without};
 use kairos_sim::{Report, run};
 
+const COUNTS: &[&str] = &[
+    "packets_lost",
+    "packets_delayed",
+    "packets_repeated",
+    "partitions",
+    "pauses",
+    "crashes",
+    "client_deaths",
+    "clock_faults",
+    "registry_outages",
+    "failovers",
+    "snapshots_installed",
+    "refusals_for_room",
+    "reads_torn",
+    "reads_of_stopped_nodes",
+    "cache_hits_stale",
+    "commits_strict",
+    "commits_without_a_message",
+    "commits_validated_early",
+    "commits_cancelled",
+    "stalls",
+    "disks_slow",
+    "disks_hung",
+    "links_slow",
+    "exits_for_full_disks",
+    "journals_refused",
+    "registry_losses",
+    "restores",
+    "snapshots_committed",
+    "snapshots_dropped",
+    "snapshots_lost",
+    "scans_completed",
+    "inquiries_committed",
+    "inquiries_aborted",
+    "contended_phases",
+];
+
+const BRANCHES: &[&str] = &[
+    "index_shrunk",
+    "hit_fetched_again",
+    "early_validation_lost",
+    "listing_interrupted",
+    "read_proven_by_listing",
+    "resigned_for_hung_disk",
+    "writers_throttled",
+    "committed_below_closed",
+    "spared_by_renewal",
+    "pieces_resent",
+    "validation_deferred",
+    "keys_reserved",
+    "reservation_expired",
+    "rerun_on_snapshot",
+    "lone_read_caught_up",
+    "pin_late",
+    "read_from_history",
+];
+
+/// At least 200 seeds run, and more until everything in both lists has happened.
 #[test]
-fn two_hundred_seeds_meet_every_fault_and_find_no_violation() {
-    let mut total = Report::default();
-    (0..200).for_each(|seed| total.merge(run(seed)));
-    assert_eq!(total.violations, Vec::<String>::new());
-    for name in [
-        "packets_lost",
-        "packets_delayed",
-        "packets_repeated",
-        "partitions",
-        "pauses",
-        "crashes",
-        "client_deaths",
-        "clock_faults",
-        "registry_outages",
-        "failovers",
-        "snapshots_installed",
-        "refusals_for_room",
-        "reads_torn",
-        "reads_of_stopped_nodes",
-        "cache_hits_stale",
-        "commits_strict",
-        "commits_without_a_message",
-        "commits_validated_early",
-        "commits_cancelled",
-        "stalls",
-        "disks_slow",
-        "disks_hung",
-        "links_slow",
-        "exits_for_full_disks",
-        "journals_refused",
-        "registry_losses",
-        "restores",
-        "snapshots_committed",
-        "snapshots_dropped",
-        "snapshots_lost",
-        "scans_completed",
-        "inquiries_committed",
-        "inquiries_aborted",
-        "contended_phases",
-    ] {
-        assert!(total.counts.contains_key(name), "no {name}");
-    }
-    for branch in [
-        "index_shrunk",
-        "hit_fetched_again",
-        "early_validation_lost",
-        "listing_interrupted",
-        "read_proven_by_listing",
-        "resigned_for_hung_disk",
-        "writers_throttled",
-        "committed_below_closed",
-        "spared_by_renewal",
-        "pieces_resent",
-        "validation_deferred",
-        "keys_reserved",
-        "reservation_expired",
-        "rerun_on_snapshot",
-        "lone_read_caught_up",
-        "pin_late",
-        "read_from_history",
-    ] {
-        assert!(total.branches[branch] > 0, "no {branch}");
+fn seeds_meet_every_fault_and_find_no_violation() {
+    let (mut total, mut missing) = (Report::default(), [COUNTS, BRANCHES].concat());
+    while total.runs < 200 || !missing.is_empty() {
+        assert!(total.runs < 1_000, "no seed has {missing:?}");
+        total.merge(run(total.runs));
+        assert_eq!(total.violations, Vec::<String>::new());
+        missing.retain(|name| total.counts.get(name).or(total.branches.get(name)) <= Some(&0));
     }
 }
 
