@@ -33,7 +33,7 @@ impl Bounds {
     pub fn budgets(shape: &Shape) -> Self {
         let server = &shape.setup.server;
         Self {
-            history_bytes: (server.history_bytes).unwrap_or(shape.setup.region_bytes / 4),
+            history_bytes: (server.history_bytes).unwrap_or(shape.setup.region_bytes / 2),
             unclaimed: server.unclaimed_max as usize,
             decisions: usize::MAX,
             pins: usize::MAX,
