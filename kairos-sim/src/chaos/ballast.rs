@@ -3,6 +3,7 @@
 use kairos_core::client::{Config, Failure, Mode, Reach};
 use kairos_core::types::ShardId;
 
+use super::extra_keys::BALLAST_KEY_BYTES;
 use super::report::Report;
 use super::workload::Workload;
 use crate::world::{Clock, World};
@@ -10,12 +11,10 @@ use crate::world::{Clock, World};
 /// Each size is put until it is refused. Only about the last is then left for the workload.
 const SIZES_BYTES: [usize; 3] = [512 << 10, 48 << 10, 4 << 10];
 const ATTEMPTS_MAX: usize = 4;
-/// No other key has this length.
-pub(super) const KEY_BYTES: usize = 8;
 
 pub(super) struct Ballast {
     client: usize,
-    keys: Vec<[u8; KEY_BYTES]>,
+    keys: Vec<[u8; BALLAST_KEY_BYTES]>,
 }
 
 impl Ballast {
@@ -65,7 +64,7 @@ fn commit(
     workload: &mut Workload,
     report: &mut Report,
     client: usize,
-    keys: &[[u8; KEY_BYTES]],
+    keys: &[[u8; BALLAST_KEY_BYTES]],
     value: Option<&[u8]>,
 ) -> Result<(), Failure> {
     let txn = world.with_client(client, |client| {

@@ -2,6 +2,7 @@
 
 mod ballast;
 mod contention;
+mod extra_keys;
 mod faults;
 mod growth;
 mod observation;
@@ -10,6 +11,7 @@ mod promises;
 mod recovery;
 mod registers;
 mod report;
+mod roles;
 mod shape;
 mod tide;
 mod verdict;

@@ -4,10 +4,10 @@ use kairos_core::client::{Coordinator, Handle};
 use rand::Rng;
 use rand::rngs::SmallRng;
 
+use super::extra_keys::{TIDE_KEY_BYTES, tide_key};
 use super::observation::Observation;
 use super::registers::{self, RegisterOp, Seen, WIDE};
 use super::shape::{Shape, pick};
-use super::tide;
 use crate::history::{Op, lists};
 
 #[derive(Clone, Copy)]
@@ -120,7 +120,7 @@ pub(super) fn prefix(shape: &Shape, rng: &mut SmallRng, first_list: u64) -> Vec<
     match rng.random_range(0..6) {
         0 => list.to_le_bytes().to_vec(),
         1 => vec![rng.random_range(0..=WIDE) as u8],
-        2 => tide::key(0)[..tide::KEY_BYTES - 2].to_vec(),
+        2 => tide_key(0)[..TIDE_KEY_BYTES - 2].to_vec(),
         _ => Vec::new(),
     }
 }

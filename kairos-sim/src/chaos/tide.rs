@@ -7,17 +7,12 @@ use kairos_core::client::{Config, Handle, Mode, Reach};
 use kairos_core::types::MILLISECOND;
 use rand::Rng;
 
+use super::extra_keys::tide_key;
 use super::shape::span;
 use super::workload::Workload;
 use crate::world::{Clock, World};
 
 const PAUSE_MAX_NS: u64 = 600 * MILLISECOND;
-/// No other key has this length.
-pub(super) const KEY_BYTES: usize = 10;
-
-pub(super) fn key(number: u16) -> Vec<u8> {
-    format!("{number:0KEY_BYTES$}").into_bytes()
-}
 
 pub(super) struct Tide {
     client: usize,
@@ -58,7 +53,7 @@ impl Tide {
             let txn = client.begin(Mode::Plain);
             for number in 0..self.keys {
                 let value = self.is_high.then_some(&value[..]);
-                (client.write(txn, &key(number), value)).expect("within the limits");
+                (client.write(txn, &tide_key(number), value)).expect("within the limits");
             }
             client.commit(txn);
             txn

@@ -2,10 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::extra_keys::{BALLAST_KEY_BYTES, TIDE_KEY_BYTES, tide_key};
 use super::observation::Observation;
 use super::registers::{self, RegisterOp, Seen, WIDE};
 use super::shape::Shape;
-use super::{ballast, tide};
 use crate::history::{Op, lists};
 
 #[derive(Clone, PartialEq, Eq)]
@@ -129,8 +129,8 @@ impl View {
         }
         self.check_tide(shape.tide_keys.unwrap_or(0))?;
         let is_ours = |key: &[u8]| match key.len() {
-            tide::KEY_BYTES => shape.tide_keys.is_some(),
-            ballast::KEY_BYTES => shape.full,
+            TIDE_KEY_BYTES => shape.tide_keys.is_some(),
+            BALLAST_KEY_BYTES => shape.full,
             len => len == size_of::<lists::Key>() || len == size_of::<registers::Key>(),
         };
         match self.held.keys().find(|key| !is_ours(key)) {
@@ -141,11 +141,11 @@ impl View {
 
     /// The tide's keys come and go together, and all have one value.
     fn check_tide(&self, keys: u16) -> Result<(), String> {
-        if self.scanned.is_empty() && self.held.keys().all(|key| key.len() != tide::KEY_BYTES) {
+        if self.scanned.is_empty() && self.held.keys().all(|key| key.len() != TIDE_KEY_BYTES) {
             return Ok(());
         }
         let (mut is_high, mut value) = (None, None);
-        for held in (0..keys).filter_map(|number| self.held(&tide::key(number))) {
+        for held in (0..keys).filter_map(|number| self.held(&tide_key(number))) {
             let is_present = *held != Held::Absent;
             if *is_high.get_or_insert(is_present) != is_present
                 || matches!(held, Held::Value(its) if *value.get_or_insert(its) != its)
@@ -189,7 +189,7 @@ mod tests {
     #[test]
     fn a_scan_that_lacks_one_key_of_the_tide_is_found() {
         let mut view = View::default();
-        scan(&mut view, b"", &[&tide::key(0), &tide::key(1)]).unwrap();
+        scan(&mut view, b"", &[&tide_key(0), &tide_key(1)]).unwrap();
         assert!(view.check_tide(2).is_ok() && view.check_tide(3).is_err());
     }
 }

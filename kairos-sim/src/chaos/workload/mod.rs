@@ -8,9 +8,9 @@ mod transaction;
 use kairos_core::client::{Commit, Config, Failure, Handle, Reach};
 use rand::Rng;
 
-use super::contention::{self, Role};
 use super::observation::Observation;
 use super::report::Report;
+use super::roles::{self, Role};
 use super::shape::{Shape, span};
 use crate::world::{Clock, Happening, Host, World};
 use inquiry::{Doubt, Inquiry};
@@ -365,7 +365,7 @@ impl Workload {
             Goal::Churn if rng.random_bool(0.2) => short_ns + burst_ns - now_ns % burst_ns,
             Goal::Churn => short_ns,
             Goal::Append(_) | Goal::Audit => short_ns + span(rng, burst_ns),
-            Goal::Contend | Goal::Finish => contention::rest_ns(&self.shape, rng),
+            Goal::Contend | Goal::Finish => roles::rest_ns(&self.shape, rng),
         };
         self.set_alarm(world, at, rest_ns, false);
     }
