@@ -53,6 +53,8 @@ impl Drop for Connection {
             return std::mem::forget(Arc::clone(&self.shared));
         }
         let (mut engine, deadline) = (self.shared.lock(), Instant::now() + LINGER);
+        engine.coordinator.acknowledge();
+        engine.push();
         // The servers would find out by themselves how the last commits ended, but slowly.
         while !engine.links.is_flushed() && Instant::now() < deadline {
             engine.turn();

@@ -37,7 +37,7 @@ impl Engine {
             Failure::Aborted => Error::Conflict,
             Failure::SnapshotLost(Some(id)) => Error::SnapshotLost(format!(
                 "shard {id} no longer has what it held then. Either writers have used up its \
-                 `history`, or its primary has restarted, or this client was silent for {} s",
+                 `history`, or its primary has restarted, or it has not heard from this client for {} s",
                 PIN_LEASE_NS / SECOND
             )),
             Failure::SnapshotLost(None) => Error::SnapshotLost("every node has restarted".into()),

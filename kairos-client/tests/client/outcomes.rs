@@ -69,3 +69,17 @@ fn transact_settles_a_lost_answer_by_itself_and_takes_effect_once() {
     });
     assert_eq!(number(setup.client().get("count").unwrap()), 1);
 }
+
+#[test]
+fn a_client_that_closes_leaves_no_commit_unclaimed() {
+    let setup = Setup::new(1, |cluster| cluster.shards = 1);
+    (0..3).for_each(|_| setup.client().put("k", "v").unwrap());
+    let shard = || {
+        setup.local.node(0).unwrap().status().workers[0]
+            .server
+            .shards[0]
+            .clone()
+    };
+    eventually("the decisions to be swept", || shard().decisions == 0);
+    assert_eq!(shard().unclaimed_commits, 0);
+}

@@ -36,6 +36,8 @@ pub(super) struct Reservation {
 pub(super) struct Pin {
     /// Its timestamp is the snapshot's.
     pub id: TxnId,
+    /// How far that was ahead, beyond the least.
+    pub lead_ns: u64,
     /// Whether that allowed for a known clock error.
     pub bounded: bool,
     /// The shards that are asked to hold it.

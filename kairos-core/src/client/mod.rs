@@ -61,6 +61,7 @@ pub use own_writes::OwnWrites;
 use read::ReadQueue;
 pub use sites::Reach;
 use sites::{Links, Sites};
+use snapshot::PinLead;
 pub use stats::Stats;
 pub use txn::{Commit, Handle, Mode};
 use txn::{INDEX_BITS, Phase, Txns};
@@ -95,8 +96,7 @@ pub struct Coordinator {
     review_ns: u64,
     /// The silence after which a request is taken for lost.
     patience_ns: u64,
-    /// How far ahead pins have lately had to be dated.
-    pin_lead_ns: u64,
+    pin_lead: PinLead,
     /// Whether some attempt may be waiting for a pong from its home.
     awaits_homes: bool,
     unacknowledged: Unacknowledged,
@@ -129,7 +129,7 @@ impl Coordinator {
             spares: Spares::default(),
             review_ns: u64::MAX,
             patience_ns: config.retry_ns,
-            pin_lead_ns: 0,
+            pin_lead: PinLead::default(),
             awaits_homes: false,
             unacknowledged: Unacknowledged::default(),
             attempts: 0,

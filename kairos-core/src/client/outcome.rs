@@ -115,7 +115,8 @@ impl Coordinator {
         }
     }
 
-    fn acknowledge(&mut self) {
+    /// Tells the homes which outcomes the client has heard. A host calls this before it closes.
+    pub fn acknowledge(&mut self) {
         let (homes, now_ns) = (
             std::mem::take(&mut self.unacknowledged.homes),
             self.now.monotonic_ns,

@@ -9,9 +9,9 @@ use crate::wire::{Bytes, List, Page, Request, Scan, Write};
 
 /// While a shard is being written, a scan takes short pages, and rests so many times as long as the
 /// last one took.
-const REST_FACTOR: u64 = 8;
+const REST_FACTOR: u64 = 16;
 /// A page that takes much longer than this allows for was mostly on its way, and cost writers no more.
-const REST_MAX_NS: u64 = 3 * MILLISECOND;
+const REST_MAX_NS: u64 = 5 * MILLISECOND;
 
 impl Coordinator {
     /// Starts the step that fetches one page of the keys that begin with `prefix`.
@@ -54,9 +54,11 @@ impl Coordinator {
     /// The keys that the last step listed, and where the listing goes on unless it has ended.
     pub fn page(&self, Handle(index): Handle) -> (List<'_, Write<'_>>, Option<Bookmark>) {
         let page = self.txns[index].pin.as_ref().map(|pin| &pin.page);
-        page.map_or((List::EMPTY, None), |page| {
-            (List::from_checked(&page.keys), page.next)
-        })
+        match page {
+            Some(page) => (List::from_checked(&page.keys), page.next),
+            // The pin has gone since, and the page with it. The next step fails for that.
+            None => (List::EMPTY, Some(Bookmark::default())),
+        }
     }
 
     pub(super) fn request_page(&mut self, index: usize) {

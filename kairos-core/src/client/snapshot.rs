@@ -13,12 +13,34 @@ use super::claims::Pin;
 use super::txn::{Mode, Phase};
 use super::{Commit, Coordinator, Failure, Handle};
 use crate::limits::{LEAD_MAX_NS, PIN_LEASE_NS};
-use crate::types::{IdSet, MICROSECOND, ShardId, Timestamp, TxnId};
+use crate::types::{IdSet, MICROSECOND, MILLISECOND, ShardId, Timestamp, TxnId};
 use crate::wire::{Pinned, Request};
 
 /// The least that a pin is dated ahead. Its reads wait longer than this for `closed` anyway.
 const LEAD_MIN_NS: u64 = 500 * MICROSECOND;
 const RENEW_EVERY_NS: u64 = PIN_LEASE_NS / 8;
+
+/// The lead that late pins have earned halves in this time, or in four times itself if that is longer.
+const HALF_LIFE_NS: u64 = 100 * MILLISECOND;
+
+/// How much further ahead pins have lately had to be dated.
+#[derive(Default)]
+pub(super) struct PinLead {
+    lead_ns: u64,
+    since_ns: u64,
+}
+
+impl PinLead {
+    fn at(&self, now_ns: u64) -> u64 {
+        let halvings = now_ns.saturating_sub(self.since_ns) / HALF_LIFE_NS.max(4 * self.lead_ns);
+        self.lead_ns >> halvings.min(63)
+    }
+
+    /// Pins that were late together earn no more than one of them.
+    fn raise(&mut self, now_ns: u64, lead_ns: u64) {
+        (self.lead_ns, self.since_ns) = (lead_ns.min(LEAD_MAX_NS).max(self.at(now_ns)), now_ns);
+    }
+}
 
 impl Coordinator {
     /// Starts the step that gives a transaction of [`Mode::Snapshot`] its timestamp.
@@ -45,20 +67,21 @@ impl Coordinator {
 
     pub(super) fn start_pinning(&mut self, index: usize, shards: IdSet) {
         self.stats.snapshots += 1;
-        self.pin_lead_ns -= self.pin_lead_ns / 4;
         self.date_pin(index, shards, Timestamp(0));
     }
 
     /// Replaces the transaction's pin with one that is dated after `above`.
     pub(super) fn date_pin(&mut self, index: usize, shards: IdSet, above: Timestamp) {
         self.unpin(index);
+        let lead_ns = self.pin_lead.at(self.now.monotonic_ns);
         let id = TxnId {
-            ts: self.present().max(above) + LEAD_MIN_NS + self.pin_lead_ns,
+            ts: self.present().max(above) + LEAD_MIN_NS + lead_ns,
             client: self.config.identity,
             attempt: self.next_number(index),
         };
         self.txns[index].pin = Some(Box::new(Pin {
             id,
+            lead_ns,
             bounded: self.is_strict(),
             shards,
             unanswered: shards,
@@ -83,7 +106,7 @@ impl Coordinator {
         let left_ns = txn.timer.deadline_ns.saturating_sub(self.now.monotonic_ns);
         if left_ns <= self.config.timeout_ns / 2 && pin.unanswered != pin.shards {
             self.begin_on_pin(index, pin.id.ts);
-        } else if pin.id.ts > self.present() + LEAD_MAX_NS + self.pin_lead_ns {
+        } else if pin.id.ts > self.present() + LEAD_MAX_NS + pin.lead_ns {
             // It was dated by a clock that has since been found wrong.
             self.date_pin(index, pin.shards, Timestamp(0));
         } else {
@@ -144,7 +167,8 @@ impl Coordinator {
             }
             Pinned::Late(newest) if txn.phase == Phase::Pinning => {
                 let (shards, late_ns) = (pin.shards, newest.since(pin.id.ts).min(LEAD_MAX_NS));
-                self.pin_lead_ns = (2 * self.pin_lead_ns + late_ns).min(LEAD_MAX_NS);
+                self.pin_lead
+                    .raise(self.now.monotonic_ns, 2 * pin.lead_ns + late_ns);
                 self.date_pin(index, shards, newest);
             }
             // It has lost the pin for good.
@@ -172,7 +196,9 @@ impl Coordinator {
             return self.finish(index, Some(Failure::SnapshotLost(shard)));
         }
         self.unpin(index);
-        self.txns[index].losses.has_lost_snapshot = true;
+        // A shard that the earlier runs did not read had no pin. The next run's will have it.
+        let losses = &mut self.txns[index].losses;
+        losses.has_lost_snapshot |= shard.is_none_or(|shard| losses.shards.contains(shard.0));
         match self.txns[index].phase {
             Phase::Reading { committing } => self.start_reading(index, committing),
             Phase::Pinning => self.finish(index, None),

@@ -8,6 +8,9 @@
 use super::versions::{Arena, Replaced, Versions, unpack};
 use crate::types::{KeyHash, Timestamp, TxnId};
 
+/// Versions that only pass from pin to pin make no room, and one write must not wait for them all.
+const FRUITLESS_SWEEPS_MAX: usize = 16;
+
 struct Pin {
     id: TxnId,
     until: Timestamp,
@@ -94,10 +97,17 @@ impl History {
     /// Keeps a version if a pin needs it. Past the budget, the oldest pins end.
     pub(super) fn keep(&mut self, old: Replaced<'_>) {
         self.offer(old);
-        while self.used_bytes() > self.budget_bytes {
-            match self.has_orphans() {
-                true => self.sweep(),
-                false => self.unpin(self.pins[0].id),
+        let mut fruitless = 0;
+        while let used_bytes = self.used_bytes()
+            && used_bytes > self.budget_bytes
+        {
+            if self.has_orphans() && fruitless < FRUITLESS_SWEEPS_MAX {
+                self.sweep();
+                fruitless += usize::from(self.used_bytes() == used_bytes);
+            } else {
+                // With no pin, every version is an orphan and every sweep frees some.
+                self.unpin(self.pins[0].id);
+                fruitless = 0;
             }
         }
     }

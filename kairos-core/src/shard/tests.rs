@@ -172,3 +172,29 @@ fn a_transaction_table_of_format_1_loads_and_still_knows_what_it_has_forgotten()
     resolve(copy, 40, true);
     assert_eq!(read(copy, b"staged"), (true, 50));
 }
+
+#[test]
+fn a_write_that_passes_the_budget_does_not_wait_for_versions_to_change_pins() {
+    let (shard, until) = (&mut Shard::new(shard().store, 4 << 20), Timestamp(u64::MAX));
+    let put = |shard: &mut Shard, ts: u64, key: u64| {
+        let (key, mut buffer) = (key.to_le_bytes(), ListBuffer::default());
+        let writes = buffer.fill([Write::new(&key, Some(&[7; 100]))]);
+        shard.write(writes, Timestamp(ts)).unwrap();
+    };
+    let keys = (4 << 20) / 146;
+    (0..=keys).for_each(|key| put(shard, 1, key));
+    [2, 3]
+        .into_iter()
+        .for_each(|ts| _ = shard.pin(txn(ts), until));
+    (0..keys).for_each(|key| put(shard, 4, key));
+    shard.history.unpin(txn(3));
+    assert_eq!(shard.history.pins(), 1);
+    put(shard, 4, keys);
+    assert_eq!(shard.history.pins(), 0);
+    let mut left = 0;
+    while shard.history.has_orphans() {
+        shard.history.sweep();
+        left += 1;
+    }
+    assert!(left > 100 && shard.history.used_bytes() == 0);
+}

@@ -164,7 +164,9 @@ impl Versions {
         });
         // A whole number of versions of this size, or large ones would leave much of it unused.
         self.chunks[number as usize] = Vec::with_capacity((usual_bytes / bytes).max(1) * bytes);
-        arena.push(number);
+        // A large version must not strand the room that is left in the last chunk.
+        let is_large = bytes > CHUNK_MAX_BYTES / 2;
+        arena.insert(arena.len().saturating_sub(usize::from(is_large)), number);
         number
     }
 

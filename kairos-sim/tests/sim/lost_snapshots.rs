@@ -185,3 +185,45 @@ fn a_long_reader_finishes_though_no_snapshot_of_its_fits_the_budget() {
     assert!(rig.branch("history_lost") > 0);
     assert_under(rig.worker(reader).slowest_ns(), 250 * MS);
 }
+
+#[test]
+fn a_page_that_is_collected_after_every_node_has_restarted_is_not_taken_for_the_last() {
+    let mut rig = Rig::with(checkpointing());
+    let (client, keys) = (rig.client(), rig.keys(&[0, 1], 2));
+    rig.fill(client, &keys, 1, 8);
+    let txn = rig.snapshot(client);
+    Listing::of(txn).turn_page(&mut rig).unwrap();
+    rig.restart_all();
+    rig.run_until(|rig| rig.branch("started_afresh") > 0);
+    let next = rig
+        .world
+        .client(client)
+        .page(txn.handle)
+        .1
+        .expect("there is more");
+    (rig.world).with_client(client, |c| c.scan(txn.handle, b"", true, next));
+    assert_eq!(rig.wait(txn), Err(Failure::SnapshotLost(None)));
+}
+
+#[test]
+fn a_rerun_that_strays_to_another_shard_has_a_snapshot_of_that_too_the_next_time() {
+    let mut rig = Rig::new();
+    let ([reader, writer], keys) = ([(); 2].map(|()| rig.client()), rig.keys(&[0, 1], 2));
+    let txn = rig.begin(reader);
+    for (mark, count) in [(1, 1), (2, 1), (3, 2), (4, 2)] {
+        rig.run_for(5 * MS);
+        rig.fill(writer, &keys, mark, 8);
+        rig.fetch(txn, &keys[..count]).unwrap();
+        rig.fill(writer, &keys, mark, 8);
+        rig.start_commit(txn);
+        if rig.wait(txn).is_err() {
+            rig.world.with_client(reader, |c| c.rerun(txn.handle));
+            rig.wait(txn).unwrap();
+        }
+    }
+    let stats = rig.world.client(reader).stats();
+    assert_eq!(
+        (stats.commits, stats.snapshots, stats.reservations),
+        (1, 2, 0)
+    );
+}

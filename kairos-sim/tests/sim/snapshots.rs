@@ -3,6 +3,7 @@
 use kairos_core::client::{Config, Mode, Reach};
 use kairos_core::limits::{TXN_MAX_KEYS, VALUE_MAX_BYTES};
 use kairos_core::types::{MICROSECOND, SECOND};
+use kairos_core::wire::Request;
 use kairos_sim::world::{Clock, Setup};
 
 use crate::rig::*;
@@ -212,4 +213,23 @@ fn a_lone_get_beside_constant_writers_never_conflicts_and_is_never_stale() {
         assert_eq!(rig.world.client(client).stats().conflicts, 0);
         assert_under(rig.worker(reader).slowest_ns(), 25 * MS);
     }
+}
+
+#[test]
+fn many_pins_that_are_late_together_wait_no_longer_than_one() {
+    let mut rig = Rig::new();
+    let ([reader, writer], keys) = ([(); 2].map(|()| rig.client()), rig.keys(&[0], 1));
+    (rig.world).hold(sent_by(reader, |r| matches!(r, Request::Pin(..))));
+    let txns = [(); 16].map(|()| rig.start_snapshot(reader));
+    rig.run_for(MS);
+    let expected = rig.fill(writer, &keys, 1, 8);
+    rig.world.release();
+    let took_ns = rig.time_ns(|rig| {
+        for txn in txns {
+            rig.wait(txn).unwrap();
+            assert_eq!(rig.fetch(txn, &keys).as_ref(), Ok(&expected));
+        }
+    });
+    assert!(rig.branch("pin_late") >= 16);
+    assert_under(took_ns, 20 * MS);
 }
