@@ -71,7 +71,8 @@ impl Transaction {
         let (handle, result) = (self.handle, client.poll(self.handle)?);
         let next_page = match self.step {
             Step::Reading if self.mode == Mode::Snapshot => Some(Bookmark::default()),
-            _ => client.page(handle).1,
+            Step::Listing => client.page(handle).1,
+            _ => None,
         };
         match (self.step, result, next_page) {
             (_, Err(Failure::Conflict), _) => {

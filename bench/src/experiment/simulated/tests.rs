@@ -43,7 +43,7 @@ fn idle_run(stop: &Stop) -> Run<'_> {
 fn draw_pause(run: &mut Run<'_>) -> Option<Handle> {
     let handle = run.world.client_mut(0).begin(Mode::Plain);
     assert_eq!(handle.index(), 0, "no other transaction is open");
-    run.world.client_mut(0).rerun(handle);
+    run.world.with_client(0, |client| client.rerun(handle));
     run.rerun(0, handle);
     if let Some(Happening::Finished(..)) = run.world.next(run.world.now_ns()) {
         return Some(handle);
@@ -54,7 +54,7 @@ fn draw_pause(run: &mut Run<'_>) -> Option<Handle> {
 
 #[test]
 fn a_transaction_whose_pause_takes_no_time_runs_again_once_and_commits() {
-    // About one pause in 8,000 is of zero length, and the client's identity decides which.
+    // About one pause in 32,000 is of zero length, and the client's identity decides which.
     const DRAWS_MAX: usize = 1_000_000;
     let stop = Stop::default();
     let mut run = idle_run(&stop);
