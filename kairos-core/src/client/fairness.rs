@@ -22,6 +22,9 @@ use crate::wire::{Request, Reserve};
 const RESERVE_AFTER_NS: u64 = 1_500 * MICROSECOND;
 /// The same for a reader and a snapshot, which itself takes some milliseconds to begin.
 const SNAPSHOT_AFTER_NS: u64 = 4 * MILLISECOND;
+/// Each of those is multiplied by a client's open transactions over this, up to the next.
+const OPEN_PER_STRETCH: usize = 4;
+const PATIENCE_MAX_NS: u64 = 24 * MILLISECOND;
 /// The span of the first random pause. Each is four times the last.
 const BACKOFF_MIN_NS: u64 = 32 * MICROSECOND;
 const RENEW_EVERY_NS: u64 = RESERVATION_LEASE_NS / 4;
@@ -76,11 +79,20 @@ impl Coordinator {
                 .map(|(hash, _)| self.sites.layout.shard_of(hash));
             shards.for_each(|shard| losses.shards.insert(shard.0));
         }
-        let patience_ns = match losses.has_written {
-            true => RESERVE_AFTER_NS,
-            false => SNAPSHOT_AFTER_NS,
-        };
-        now_ns >= losses.since_ns + patience_ns && enforced(Rule::LosersEscalate)
+        let (since_ns, has_written) = (losses.since_ns, losses.has_written);
+        let patience_ns = self.under_load(if has_written {
+            RESERVE_AFTER_NS
+        } else {
+            SNAPSHOT_AFTER_NS
+        });
+        now_ns >= since_ns + patience_ns && enforced(Rule::LosersEscalate)
+    }
+
+    /// Stretches a loser's patience if the client has many transactions open. It then has other
+    /// work meanwhile, and so many turns in a row would hold up all of it.
+    fn under_load(&self, patience_ns: u64) -> u64 {
+        let factor = (self.txns.open_count() / OPEN_PER_STRETCH).max(1);
+        (patience_ns * factor as u64).min(PATIENCE_MAX_NS)
     }
 
     pub(super) fn random(&mut self) -> u64 {
@@ -90,7 +102,8 @@ impl Coordinator {
 
     pub(super) fn back_off(&mut self, index: usize, committing: bool) {
         let pauses = self.txns[index].losses.count.saturating_sub(2);
-        let span_ns = (BACKOFF_MIN_NS << (2 * pauses.min(10))).min(RESERVE_AFTER_NS);
+        let span_ns =
+            (BACKOFF_MIN_NS << (2 * pauses.min(10))).min(self.under_load(RESERVE_AFTER_NS));
         self.enter(index, Phase::Pausing { committing });
         let pause_ns = self.random() % span_ns;
         self.wake_in(index, pause_ns);
