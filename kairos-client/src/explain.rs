@@ -40,7 +40,9 @@ impl Engine {
                  `history`, or its primary has restarted, or it has not heard from this client for {} s",
                 PIN_LEASE_NS / SECOND
             )),
-            Failure::SnapshotLost(None) => Error::SnapshotLost("every node has restarted".into()),
+            Failure::SnapshotLost(None) => Error::SnapshotLost(
+                "every node has restarted, or this client lost touch with all that it knew".into(),
+            ),
             Failure::Unavailable(Awaited::Decision { shard: id, home }) => {
                 Error::Unavailable(format!(
                     "shard {home} has yet to decide a write to a key of shard {id}: it needs a primary \

@@ -38,8 +38,8 @@ pub enum Failure {
     Unknown(ShardId),
     /// The cluster was bootstrapped anew while the transaction was open.
     Restarted,
-    /// This shard no longer has what it held at the snapshot's timestamp. With none, every node has
-    /// restarted.
+    /// This shard no longer has what it held at the snapshot's timestamp. With none, the client has
+    /// started afresh.
     SnapshotLost(Option<ShardId>),
     /// The attempt that was asked about did not commit, and never will.
     Aborted,

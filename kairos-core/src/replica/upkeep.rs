@@ -95,8 +95,9 @@ impl Upkeep {
             acknowledgements: acknowledgements.fill(heard),
             unclaimed_max: env.config.unclaimed_max,
         };
-        self.acknowledgements
-            .retain(|_, &mut (_, latest)| latest > up_to);
+        // A decision that waits for a participant needs its acknowledgement in a later sweep.
+        let oldest = table.oldest_decision().unwrap_or(up_to);
+        (self.acknowledgements).retain(|_, &mut (_, latest)| latest >= oldest);
         Some(Entry::Sweep(sweep))
     }
 }

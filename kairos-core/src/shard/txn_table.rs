@@ -74,6 +74,9 @@ pub(crate) struct TxnTable {
     /// Commits that only their clients may still ask about.
     #[serde(skip)]
     unclaimed: BTreeSet<TxnId>,
+    /// A sweep's acknowledgements, by client. It is kept only so that sweeps allocate nothing.
+    #[serde(skip)]
+    heard: IntMap<u64, u64>,
 }
 
 fn by_shard(watermarks: List<'_, Timestamp>) -> impl Fn(u16) -> Timestamp + use<> {
@@ -199,7 +202,12 @@ impl TxnTable {
 
     /// Whether a sweep has left a decision for the sake of a participant.
     pub fn has_decisions_left(&self) -> bool {
-        (self.decisions.first_after(Timestamp(0))).is_some_and(|oldest| oldest <= self.swept)
+        self.oldest_decision()
+            .is_some_and(|oldest| oldest <= self.swept)
+    }
+
+    pub fn oldest_decision(&self) -> Option<Timestamp> {
+        self.decisions.first_after(Timestamp(0))
     }
 
     /// The date of the newest decision that no sweep has considered.
@@ -216,9 +224,10 @@ impl TxnTable {
     pub(super) fn sweep(&mut self, sweep: Sweep<'_>) {
         self.swept = self.swept.max(sweep.up_to.min(self.closed));
         let heard = (sweep.acknowledgements.iter()).map(|ack| (ack.client, ack.below));
-        let heard = IntMap::from_iter(heard);
+        self.heard.clear();
+        self.heard.extend(heard);
         (self.decisions).forget(self.swept, by_shard(sweep.watermarks), |txn| {
-            let is_heard = (heard.get(&txn.client)).is_some_and(|&below| txn.attempt < below);
+            let is_heard = (self.heard.get(&txn.client)).is_some_and(|&below| txn.attempt < below);
             if !is_heard && enforced(Rule::UnclaimedCommitsStay) {
                 self.unclaimed.insert(txn);
             }

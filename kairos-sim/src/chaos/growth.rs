@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use kairos_core::limits::PIN_LEASE_NS;
 use kairos_core::server::ShardStatus;
-use kairos_core::types::{MILLISECOND, SECOND};
+use kairos_core::types::{Epoch, MILLISECOND, SECOND};
 
 use super::shape::Shape;
 use crate::world::World;
@@ -103,6 +103,8 @@ pub(super) fn drain(world: &mut World, shape: &Shape) -> Result<(), String> {
 pub(super) struct Steady {
     bounds: Bounds,
     decision_life_ns: u64,
+    unclaimed_max: usize,
+    epochs: Vec<Option<Epoch>>,
     /// How many attempts had ended by each time.
     attempts: VecDeque<(u64, usize)>,
 }
@@ -122,6 +124,8 @@ impl Steady {
                 ..Bounds::budgets(shape)
             },
             decision_life_ns: DECISION_LIFE_NS + 8 * shape.replication_ns(),
+            unclaimed_max: Bounds::budgets(shape).unclaimed,
+            epochs: epochs(world),
             attempts: VecDeque::from([(world.now_ns(), attempts(world))]),
         }
     }
@@ -134,8 +138,19 @@ impl Steady {
         }
         // Any that is still open may have been decided too.
         self.bounds.decisions = ended - self.attempts[0].1 + self.bounds.staged;
+        // A primary with a slow disk may still resign. What it has heard from clients is then lost,
+        // and only the budget bounds the commits that this leaves unclaimed.
+        if epochs(world) != self.epochs {
+            self.bounds.unclaimed = self.unclaimed_max;
+        }
         self.bounds.check(world)
     }
+}
+
+fn epochs(world: &World) -> Vec<Option<Epoch>> {
+    let replicas = world.layout().shards().map(|shard| world.replicas(shard));
+    let newest = replicas.map(|replicas| replicas.into_iter().flatten().map(|r| r.epoch).max());
+    newest.collect()
 }
 
 fn attempts(world: &World) -> usize {

@@ -3,7 +3,7 @@
 use kairos_core::client::{Config, Failure, Reach, Receipt};
 use kairos_core::rules::{Rule, without};
 use kairos_core::types::{SECOND, ShardId};
-use kairos_core::wire::{Reply, Request};
+use kairos_core::wire::{PeerMessage, Reply, Request};
 use kairos_sim::world::{Clock, Packet, Setup};
 
 use crate::rig::*;
@@ -196,4 +196,26 @@ fn a_receipt_from_another_cluster_or_for_no_shard_gets_no_verdict() {
     receipts[1].home = ShardId(999);
     let outcomes = receipts.map(|receipt| ask(&mut rig, client, receipt));
     assert_eq!(outcomes, [Err(Failure::Restarted); 2]);
+}
+
+#[test]
+fn an_acknowledged_commit_that_has_long_waited_for_a_participant_is_not_left_unclaimed() {
+    let mut rig = Rig::new();
+    let (client, keys) = (rig.client(), rig.keys(&[0, 1], 2));
+    rig.world.hold(|packet| {
+        matches!(packet.request(), Some(Request::Resolve(_)))
+            || matches!(packet.peer_message(), Some(PeerMessage::Resolve(_)))
+    });
+    rig.fill(client, &keys, 1, 8);
+    let other = rig.key(0);
+    // Another client keeps the home sweeping.
+    let busy = rig.client();
+    for _ in 0..10 {
+        rig.put(busy, other, Some(b"v")).unwrap();
+        rig.run_for(SECOND);
+    }
+    assert_eq!(rig.shard(1).staged, 1);
+    rig.world.release();
+    rig.run_until(|rig| rig.shard(0).decisions == 0);
+    assert_eq!(rig.shard(0).unclaimed_commits, 0);
 }

@@ -39,6 +39,8 @@ pub(super) struct Snapshot {
     clock: (Clock, u64),
     /// The count of [`histories_emptied`] at the start.
     emptied: u64,
+    /// That of its client's [`fresh_starts`].
+    fresh_starts: u64,
     /// Whether it may have begun without a word from some shard.
     began_late: bool,
     pub spans_restore: bool,
@@ -48,6 +50,13 @@ pub(super) struct Snapshot {
 /// A replica loses its history when it restarts or is rebuilt.
 fn histories_emptied(world: &World) -> u64 {
     world.counted("restarts") + world.counted("snapshots_installed")
+}
+
+fn fresh_starts(world: &World, client: usize) -> u64 {
+    let mut counts = world.client(client).coverage().counts();
+    counts
+        .find(|&(name, _)| name == "started_afresh")
+        .map_or(0, |(_, count)| count)
 }
 
 impl Snapshot {
@@ -102,6 +111,7 @@ impl Workload {
                 self.clock_changes[client],
             ),
             emptied: histories_emptied(world),
+            fresh_starts: fresh_starts(world, client),
             began_late: false,
             spans_restore: false,
             observation: Observation {
@@ -251,7 +261,10 @@ impl Workload {
     fn may_fail(&self, world: &World, open: &Snapshot, failure: Failure) -> bool {
         match failure {
             Failure::Unavailable(_) => true,
-            Failure::SnapshotLost(None) => world.counted("restarts") > 0,
+            // A client that hears from no site that it trusts cannot rule a restore out.
+            Failure::SnapshotLost(None) => {
+                fresh_starts(world, open.observation.txn.client as usize) > open.fresh_starts
+            }
             Failure::SnapshotLost(Some(_)) => {
                 self.shape.setup.server.history_bytes.is_some()
                     || histories_emptied(world) > open.emptied
