@@ -3,7 +3,7 @@
 //!
 //! A primary that has been deposed without knowing it can commit nothing, so it confirms no write.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 
 use super::reads::Reads;
 use super::state::State;
@@ -51,6 +51,8 @@ pub(crate) struct Service {
     in_flight_bytes: usize,
     /// The grant requests that may not have been applied, with their indexes.
     grant_requests: Vec<(GrantRequest, u64)>,
+    /// The same for the entries that shards' inquiries have led to.
+    settlements: BTreeMap<TxnId, u64>,
 }
 
 impl Service {
@@ -62,6 +64,7 @@ impl Service {
             waiting: VecDeque::new(),
             in_flight_bytes: 0,
             grant_requests: Vec::new(),
+            settlements: BTreeMap::new(),
         }
     }
 
@@ -92,6 +95,23 @@ impl Service {
             let asker = Asker::Validator(request.site);
             self.submit(state, Entry::GrantRequest(request), asker);
             (self.grant_requests).push((request, state.log.last().index));
+        }
+    }
+
+    /// Logs what a shard's inquiry about `txn` has led to, unless a copy is on its way. The shard
+    /// asks at every tick, so copies would pile up the faster, the more they slow the log down.
+    pub fn settle(
+        &mut self,
+        state: &mut State,
+        txn: TxnId,
+        entry: Entry<'_>,
+        asker: Option<Asker>,
+    ) {
+        let is_on_its_way =
+            (self.settlements.get(&txn)).is_some_and(|&index| index > state.applied);
+        if !is_on_its_way && !Self::is_backlogged(state) {
+            self.submit_control(state, entry, asker);
+            self.settlements.insert(txn, state.log.last().index);
         }
     }
 
@@ -227,7 +247,11 @@ impl Service {
             None if !self.may_abort(env, txn) => {}
             None => {
                 env.coverage.reach(Branch::AbortedByInquiry);
-                self.submit_control(state, Entry::Abort(txn), Some(asker));
+                if is_shard {
+                    self.settle(state, txn, Entry::Abort(txn), Some(asker));
+                } else {
+                    self.submit_control(state, Entry::Abort(txn), Some(asker));
+                }
             }
         }
     }
@@ -270,6 +294,7 @@ impl Service {
 
     pub(super) fn tick(&mut self, state: &mut State, env: &mut Env) {
         self.upkeep.inquire(state, env);
+        (self.settlements).retain(|_, &mut index| index > state.applied);
         // What an earlier primary left unfinished needs the watermark to move too.
         let (shard, time) = (&state.shard, env.time);
         let sweep_at = (shard.txn_table.newest_unswept()).map(|ts| ts + DECISION_KEEP_NS);

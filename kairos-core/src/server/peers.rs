@@ -6,7 +6,7 @@ use crate::coverage::Branch;
 use crate::outbox::Peer;
 use crate::replica::Asker;
 use crate::types::SiteId;
-use crate::wire::{GrantRequest, List, Malformed, PeerMessage, Report, Route};
+use crate::wire::{Entry, GrantRequest, List, Malformed, PeerMessage, Report, Resolve, Route};
 
 impl Server {
     pub(super) fn handle_peer(
@@ -54,7 +54,15 @@ impl Server {
                     self.dispatch_peer(from, message)?;
                 }
             }
-            PeerMessage::Resolve(resolve) => self.resolve(resolve),
+            PeerMessage::Resolve(Resolve {
+                shard,
+                txn,
+                committed,
+            }) => {
+                if let Some((service, state)) = self.replicas.serving(&self.env, shard) {
+                    service.settle(state, txn, Entry::Resolve { txn, committed }, None);
+                }
+            }
             PeerMessage::GrantRequest(request) => self.handle_grant_request(from, request)?,
             PeerMessage::Granted(validator, grant) => {
                 if let Some(role) = self.validators.iter_mut().find(|role| role.id == validator) {

@@ -221,7 +221,7 @@ impl Server {
         }
     }
 
-    pub(super) fn resolve(&mut self, resolve: Resolve) {
+    fn resolve(&mut self, resolve: Resolve) {
         let Resolve { txn, committed, .. } = resolve;
         if let Some((service, state)) = self.replicas.serving(&self.env, resolve.shard) {
             service.submit_control(state, Entry::Resolve { txn, committed }, None);

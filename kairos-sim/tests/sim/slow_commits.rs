@@ -1,10 +1,13 @@
 //! Large transactions, slow links and slow disks make commits slow, and not impossible.
 
+use std::cell::Cell;
+use std::rc::Rc;
+
 use kairos_core::client::{Config, Failure, Mode, Reach};
 use kairos_core::limits::{TXN_MAX_BYTES, TXN_MAX_KEYS};
 use kairos_core::rules::{Rule, without};
 use kairos_core::types::{SECOND, ShardId};
-use kairos_core::wire::{PeerMessage, Reply, Request};
+use kairos_core::wire::{Entry, PeerMessage, ReplicaMessage, Reply, Request};
 use kairos_sim::world::{Clock, Packet, Setup, World};
 
 use crate::rig::*;
@@ -336,4 +339,34 @@ fn an_attempt_that_was_given_up_while_its_validation_was_held_does_not_conflict_
     rig.world.release();
     rig.finish_commit(txn).unwrap();
     rig.assert_sound();
+}
+
+#[test]
+fn repeated_inquiries_log_one_abort_and_one_resolve_however_slow_the_disks() {
+    let mut setup = Setup::default();
+    setup.server.durable = true;
+    let mut rig = Rig::with(setup);
+    let (client, keys) = (rig.client(), rig.keys(&[0, 1], 2));
+    (rig.world).hold(|packet| matches!(packet.request(), Some(Request::Decide { .. })));
+    let sent = Rc::new(Cell::new([0; 2]));
+    let counts = sent.clone();
+    rig.world.hold(replication(move |_, message| {
+        if let ReplicaMessage::Append(append) = message {
+            for logged in append.entries.iter() {
+                let [aborts, resolves] = counts.get();
+                match logged.entry {
+                    Entry::Abort(_) => counts.set([aborts + 1, resolves]),
+                    Entry::Resolve { .. } => counts.set([aborts, resolves + 1]),
+                    _ => {}
+                }
+            }
+        }
+        false
+    }));
+    rig.start_fill(client, &keys, 1, 8);
+    let staged = |rig: &Rig| rig.shard(0).staged + rig.shard(1).staged;
+    rig.run_until(|rig| staged(rig) == 1);
+    (0..3).for_each(|node| rig.world.hardware(node).sync_ns = Some(SYNC_NS));
+    rig.run_until(|rig| staged(rig) == 0);
+    assert_eq!(sent.get(), [2, 2], "each goes to two backups");
 }
