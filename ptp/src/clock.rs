@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::{Duration, Instant};
 
 use crate::sampler::{self, Shared, Spawn};
-use crate::{Config, Error, Reading, Source, Status, sys};
+use crate::{Config, Error, Reading, Reference, Source, Status, sys};
 
 /// A source of time with an error bound. Clones, and clocks opened with equal settings, share
 /// one background sampler, which ends with the last of them. It does not survive `fork`.
@@ -113,6 +113,14 @@ impl Clock {
         self.shared.line.load().at(monotonic_ns)
     }
 
+    /// What the bound is relative to, with no lock and no allocation.
+    ///
+    /// It changes only with [`Reading::generation`], and is never older than a reading taken before
+    /// this call. So a caller may keep it until a reading has another generation.
+    pub fn reference(&self) -> Reference {
+        self.shared.line.reference()
+    }
+
     /// The clock's state and the reason for it. This locks and allocates.
     pub fn status(&self) -> Status {
         let report = self.shared.report().clone();
@@ -125,6 +133,7 @@ impl Clock {
             synchronized: now.trusted && now.error_ns.is_some(),
             trusted: now.trusted,
             generation: now.generation,
+            reference: report.verdict.reference,
             reason: report.verdict.reason,
             timescale: report.verdict.timescale,
             ioctl: report.ioctl,

@@ -3,6 +3,8 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
+use crate::Reference;
+
 /// One look at a [`Clock`](crate::Clock).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reading {
@@ -17,7 +19,8 @@ pub struct Reading {
     /// False while the clock is known or suspected to be bad. A system clock that nobody
     /// bounds is trusted, with no `error_ns`.
     pub trusted: bool,
-    /// Changes at each fault. Leases taken under another generation must be dropped.
+    /// Changes at each fault, and with the [reference](crate::Clock::reference). Leases taken
+    /// under another generation must be dropped.
     pub generation: u32,
 }
 
@@ -66,6 +69,10 @@ impl Line {
 
 const TRUSTED: u64 = 1 << 32;
 const BOUNDED: u64 = 1 << 33;
+const HAS_GRANDMASTER: u64 = 1 << 34;
+const TRACEABLE: u64 = 1 << 35;
+
+type Slot = [AtomicU64; 7];
 
 /// A sequence lock with two slots. The one writer fills the slot that is not in use, so a
 /// writer that is descheduled half way holds up no reader.
@@ -73,15 +80,18 @@ const BOUNDED: u64 = 1 << 33;
 #[repr(align(128))]
 pub(crate) struct LineCell {
     sequence: AtomicU64,
-    slots: [[AtomicU64; 6]; 2],
+    slots: [Slot; 2],
 }
 
 impl LineCell {
     /// Only one thread at a time may store.
-    pub fn store(&self, line: &Line) {
+    pub fn store(&self, line: &Line, reference: Reference) {
+        let flag = |is_set: bool, bit: u64| if is_set { bit } else { 0 };
         let flags = u64::from(line.generation)
-            | if line.trusted { TRUSTED } else { 0 }
-            | if line.error_ns.is_some() { BOUNDED } else { 0 };
+            | flag(line.trusted, TRUSTED)
+            | flag(line.error_ns.is_some(), BOUNDED)
+            | flag(reference.grandmaster.is_some(), HAS_GRANDMASTER)
+            | flag(reference.traceable, TRACEABLE);
         let words = [
             line.monotonic_ns,
             line.time_ns,
@@ -89,6 +99,7 @@ impl LineCell {
             line.error_ns.unwrap_or(0),
             line.growth as u64,
             flags,
+            reference.grandmaster.unwrap_or(0),
         ];
         let next = self.sequence.load(Relaxed) + 1;
         // A slow reader that sees any of these words must also see that its slot was retired.
@@ -101,11 +112,9 @@ impl LineCell {
 
     #[inline]
     pub fn load(&self) -> Line {
-        loop {
-            let sequence = self.sequence.load(Acquire);
-            let slot = &self.slots[sequence as usize % 2];
+        self.read(|slot| {
             let flags = slot[5].load(Relaxed);
-            let line = Line {
+            Line {
                 monotonic_ns: slot[0].load(Relaxed),
                 time_ns: slot[1].load(Relaxed),
                 skew: slot[2].load(Relaxed) as i64,
@@ -113,10 +122,28 @@ impl LineCell {
                 growth: slot[4].load(Relaxed) as i64,
                 trusted: flags & TRUSTED != 0,
                 generation: flags as u32,
-            };
+            }
+        })
+    }
+
+    pub fn reference(&self) -> Reference {
+        self.read(|slot| {
+            let flags = slot[5].load(Relaxed);
+            Reference {
+                grandmaster: (flags & HAS_GRANDMASTER != 0).then_some(slot[6].load(Relaxed)),
+                traceable: flags & TRACEABLE != 0,
+            }
+        })
+    }
+
+    #[inline]
+    fn read<T>(&self, parse: impl Fn(&Slot) -> T) -> T {
+        loop {
+            let sequence = self.sequence.load(Acquire);
+            let value = parse(&self.slots[sequence as usize % 2]);
             fence(Acquire);
             if self.sequence.load(Relaxed) == sequence {
-                return line;
+                return value;
             }
         }
     }
@@ -142,7 +169,7 @@ mod tests {
     }
 
     #[test]
-    fn a_reader_never_sees_half_a_line() {
+    fn a_reader_never_sees_half_a_line_or_an_older_reference() {
         const LAST: u32 = 500_000;
         let numbered = |n: u32| Line {
             monotonic_ns: n.into(),
@@ -153,12 +180,19 @@ mod tests {
             trusted: n % 5 == 1,
             generation: n,
         };
+        let reference = |n: u32| Reference {
+            grandmaster: (n > 0).then_some(n.into()),
+            traceable: n % 7 == 1,
+        };
         let cell = LineCell::default();
         std::thread::scope(|scope| {
-            scope.spawn(|| (1..=LAST).for_each(|n| cell.store(&numbered(n))));
+            scope.spawn(|| (1..=LAST).for_each(|n| cell.store(&numbered(n), reference(n))));
             loop {
                 let line = cell.load();
                 assert_eq!(line, numbered(line.generation));
+                let seen = cell.reference();
+                let number = seen.grandmaster.unwrap_or(0) as u32;
+                assert!(seen == reference(number) && number >= line.generation);
                 if line.generation == LAST {
                     break;
                 }

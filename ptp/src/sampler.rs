@@ -244,7 +244,7 @@ impl Sampler {
     fn publish(&mut self) {
         let verdict = self.judge.verdict().clone();
         let mut report = self.shared.report();
-        self.shared.line.store(&verdict.line);
+        self.shared.line.store(&verdict.line, verdict.reference);
         if verdict.settled && !report.verdict.settled {
             self.shared.settled.notify_all();
         }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::Source;
+use crate::{ClockIdentity, Reference, Source};
 
 /// A clock's state, for people and for JSON.
 #[derive(Clone, Debug, Serialize)]
@@ -25,6 +25,8 @@ pub struct Status {
     pub trusted: bool,
     /// As in [`Reading`](crate::Reading).
     pub generation: u32,
+    /// What the bound is relative to.
+    pub reference: Reference,
     /// Where the bound comes from, or why there is none.
     pub reason: String,
     /// What `now_ns` counts in.
@@ -111,8 +113,8 @@ pub struct Ptp4lStatus {
     pub ingress_ns: i64,
     /// The port's `logSyncInterval`.
     pub log_sync_interval: i8,
-    /// The grandmaster's identity, as `pmc` prints it.
-    pub grandmaster: String,
+    /// The grandmaster's identity.
+    pub grandmaster: ClockIdentity,
     /// Whether this host is the grandmaster.
     pub is_grandmaster: bool,
     /// Whether the grandmaster announces TAI.

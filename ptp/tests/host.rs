@@ -126,7 +126,7 @@ fn the_locked_port_of_several_is_reported() {
     );
     assert_eq!((status.offset_ns, status.path_delay_ns), (-1234, 5000));
     assert_eq!(status.timestamping, Some(Timestamping::Software));
-    assert_eq!(status.grandmaster, "010101.0101.010101");
+    assert_eq!(status.grandmaster.to_string(), "010101.0101.010101");
 }
 
 #[test]

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use crate::ClockIdentity;
+
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Fault {
     /// It jumped by this many nanoseconds.
@@ -13,7 +15,7 @@ pub(crate) enum Fault {
     Racing(f64),
     Gone(String),
     Unsynchronized(String),
-    NewGrandmaster(String),
+    NewGrandmaster(ClockIdentity),
 }
 
 impl Fault {

@@ -19,7 +19,7 @@ use std::path::PathBuf;
 
 use crate::line::{Line, fixed};
 use crate::sample::{HostOffset, SECOND, Sample};
-use crate::{Ptp4lStatus, Timescale};
+use crate::{ClockIdentity, Ptp4lStatus, Reference, Timescale};
 pub(crate) use fault::Fault;
 use motion::{Motion, Pace};
 use sync::{Bound, Sync};
@@ -39,6 +39,7 @@ pub(crate) enum Event {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Verdict {
     pub line: Line,
+    pub reference: Reference,
     pub reason: String,
     pub timescale: Timescale,
     /// Whether there has been enough evidence for a first opinion.
@@ -52,7 +53,7 @@ pub(crate) struct Judge {
     latest: Sample,
     motion: Motion,
     sync: Sync,
-    grandmaster: Option<String>,
+    grandmaster: Option<ClockIdentity>,
     /// Why the clock is on probation, and until when on the raw clock.
     probation: Option<(String, u64)>,
     /// The kinds of fault logged during this probation.
@@ -149,15 +150,16 @@ impl Judge {
             return Bound::Within {
                 error_ns,
                 at_ns: None,
+                reference: Reference::default(),
                 reason: "the error is stated".into(),
             };
         }
         let bound = self.sync.bound(&self.motion.anchor, self.device.as_deref());
         if let (Bound::Within { .. }, Some(status)) = (&bound, self.sync.status()) {
-            let name = status.grandmaster.clone();
+            let name = status.grandmaster;
             if self
                 .grandmaster
-                .replace(name.clone())
+                .replace(name)
                 .is_some_and(|old| old != name)
             {
                 self.record_fault(raw_ns, Fault::NewGrandmaster(name));
@@ -178,6 +180,7 @@ impl Judge {
         let is_system = self.device.is_none();
         let mut line = self.line();
         let mut settled = true;
+        let mut reference = Reference::default();
         let reason = match bound {
             _ if self.probation.is_some() => self.probation.clone().unwrap_or_default().0,
             _ if !is_system && !self.motion.is_ticking() => {
@@ -204,8 +207,10 @@ impl Judge {
             Bound::Within {
                 error_ns,
                 at_ns,
+                reference: relative_to,
                 reason,
             } => {
+                reference = relative_to;
                 line.trusted = true;
                 self.bound_line(&mut line, error_ns, at_ns);
                 reason
@@ -213,7 +218,8 @@ impl Judge {
         };
         // Suspicion alone drops leases too, before any cause is announced.
         let doubted = self.verdict.line.trusted && !line.trusted;
-        line.generation = self.verdict.line.generation.wrapping_add(doubted.into());
+        let changed = doubted || reference != self.verdict.reference;
+        line.generation = self.verdict.line.generation.wrapping_add(changed.into());
         if line.trusted && std::mem::take(&mut self.recovery_due) {
             self.logged_unsynchronized = false;
             self.events.push(Event::Recovered);
@@ -225,6 +231,7 @@ impl Judge {
         };
         self.verdict = Verdict {
             line,
+            reference,
             reason,
             timescale,
             settled: settled || self.verdict.settled,

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use super::fault::Span;
 use crate::sample::{HostOffset, MILLISECOND, SECOND, Sample};
-use crate::{PortState, Ptp4lStatus, Timescale, Timestamping};
+use crate::{PortState, Ptp4lStatus, Reference, Timescale, Timestamping};
 
 /// The least silence from the master that counts as losing it.
 const SILENCE_NS: u64 = 3 * SECOND;
@@ -32,6 +32,7 @@ pub(super) enum Bound {
         error_ns: u64,
         /// When that held, on the raw clock. `None` on the grandmaster: it cannot drift from itself.
         at_ns: Option<u64>,
+        reference: Reference,
         reason: String,
     },
 }
@@ -159,6 +160,7 @@ impl Sync {
             return Bound::Within {
                 error_ns: copy_error_ns,
                 at_ns: None,
+                reference: reference(status),
                 reason,
             };
         }
@@ -201,6 +203,7 @@ impl Sync {
                 .saturating_add(delay_ns)
                 .saturating_add(copy_error_ns),
             at_ns: Some(self.heard_ns),
+            reference: reference(status),
             reason: format!("ptp4l is locked to {}", status.grandmaster),
         }
     }
@@ -221,6 +224,13 @@ impl Sync {
         } else {
             Timescale::Unknown
         }
+    }
+}
+
+fn reference(status: &Ptp4lStatus) -> Reference {
+    Reference {
+        grandmaster: Some(status.grandmaster.0),
+        traceable: false,
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use nix::sys::socket::{UnixAddr, bind};
 
-use crate::{Config, Error, PortState, Ptp4lStatus, Timestamping, interface_phc};
+use crate::{ClockIdentity, Config, Error, PortState, Ptp4lStatus, Timestamping, interface_phc};
 use wire::Reply;
 
 /// The read-write sockets come first: only they say which clock ptp4l steers.
@@ -185,7 +185,6 @@ fn assemble(socket: PathBuf, replies: &[Reply]) -> Option<Ptp4lStatus> {
     let phc = (interface.as_deref())
         .filter(|_| timestamping == Some(Timestamping::Hardware))
         .and_then(|name| interface_phc(name).ok());
-    let identity = format!("{:016x}", u64::from_be_bytes(grandmaster));
     Some(Ptp4lStatus {
         socket,
         port_state,
@@ -196,12 +195,7 @@ fn assemble(socket: PathBuf, replies: &[Reply]) -> Option<Ptp4lStatus> {
         path_delay_ns: delay_ns?,
         ingress_ns,
         log_sync_interval,
-        grandmaster: format!(
-            "{}.{}.{}",
-            &identity[..6],
-            &identity[6..10],
-            &identity[10..]
-        ),
+        grandmaster: ClockIdentity(u64::from_be_bytes(grandmaster)),
         is_grandmaster,
         ptp_timescale,
     })

@@ -24,6 +24,7 @@ struct Host {
     master_alive: bool,
     judge: Judge,
     events: Vec<Event>,
+    settled_generation: u32,
 }
 
 fn locked(timestamping: Timestamping) -> Ptp4lStatus {
@@ -37,7 +38,7 @@ fn locked(timestamping: Timestamping) -> Ptp4lStatus {
         path_delay_ns: 700,
         ingress_ns: 0,
         log_sync_interval: -3,
-        grandmaster: "first".into(),
+        grandmaster: ClockIdentity(1),
         is_grandmaster: false,
         ptp_timescale: timestamping == Timestamping::Hardware,
     }
@@ -64,6 +65,7 @@ impl Host {
             master_alive: true,
             judge: Judge::new(first, device.map(Into::into), stated_ns),
             events: Vec::new(),
+            settled_generation: 0,
         }
     }
 
@@ -71,7 +73,12 @@ impl Host {
         let mut host = Self::new(device, stated_ns, mode);
         host.run(3.0);
         assert!(host.now().trusted, "{}", host.reason());
-        assert_eq!((host.now().generation, host.log().len()), (0, 0));
+        // Only finding a grandmaster has changed the generation.
+        host.settled_generation = host.judge.verdict().reference.grandmaster.is_some().into();
+        assert_eq!(
+            (host.now().generation, host.log().len()),
+            (host.settled_generation, 0)
+        );
         host
     }
 
@@ -156,7 +163,8 @@ impl Host {
             "{}",
             self.reason()
         );
-        assert_ne!(now.generation, 0);
+        assert_ne!(now.generation, self.settled_generation);
+        assert_eq!(self.judge.verdict().reference, Reference::default());
     }
 
     #[track_caller]

@@ -101,10 +101,11 @@ fn a_measurement_from_before_a_step_does_not_bound_the_clock_after_it() {
 #[test]
 fn a_new_grandmaster_is_a_fault() {
     let mut host = Host::settled(Some(PHC), None, Some(Hardware));
-    host.status().grandmaster = "second".into();
+    host.status().grandmaster = ClockIdentity(2);
     host.tick(TICK_NS);
     host.assert_distrusted();
-    host.assert_recovers_from("changed to second");
+    host.assert_recovers_from("changed to 000000.0000.000002");
+    assert_eq!(host.judge.verdict().reference.grandmaster, Some(2));
 }
 
 #[test]
