@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use kairos_cluster::Address;
 use kairos_host::{Backoff, Description, Hello};
-use kairos_rdma::{ConnectError, Link, fork};
+use kairos_rdma::{ConnectError, Fabric, Link, fork};
 
 use crate::engine::Engine;
 use crate::shared::Shared;
 use crate::survey::{Location, Survey};
-use crate::{Error, Result};
+use crate::{Error, Result, comeback};
 
 /// How long connecting waits for more links, once it has one.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(1);
@@ -23,9 +23,10 @@ enum Miss {
     Failed(kairos_host::Error),
 }
 
-/// Starts a thread for each node that lacks a link and has none.
+/// Starts a thread for each node that lacks a link and has none, or whose links should try verbs.
 pub(crate) fn dial_missing(shared: &Arc<Shared>, engine: &mut Engine) {
     engine.needs_dialing = false;
+    comeback::start_due(shared, engine);
     let incarnation = engine.coordinator.layout().incarnation();
     for site in engine.coordinator.layout().sites() {
         let (node, _) = engine.coordinator.layout().locate(site);
@@ -40,18 +41,19 @@ pub(crate) fn dial_missing(shared: &Arc<Shared>, engine: &mut Engine) {
 }
 
 fn dial(shared: &Shared, incarnation: u64, node: usize) {
-    let current = || {
-        let engine = shared.lock();
-        let current = !engine.closing && engine.coordinator.layout().incarnation() == incarnation;
-        current.then_some(engine)
-    };
+    let current = || shared.lock_in(incarnation);
     let mut backoff = Backoff::default();
     while let Some(mut engine) = current() {
-        let layout = engine.coordinator.layout();
-        let mut sites = layout.sites().filter(|&site| layout.locate(site).0 == node);
-        let Some(to) = sites.find(|&site| !engine.is_linked(site)) else {
-            return engine.nodes[node].dialing = false;
+        let Some(to) = engine.sites_of(node).find(|&site| !engine.is_linked(site)) else {
+            let remote = &mut engine.nodes[node];
+            return (remote.dialing, remote.is_interrupted) = (false, false);
         };
+        let remote = &engine.nodes[node];
+        if let Some(address) = (remote.automatic_at.clone()).filter(|_| remote.is_interrupted) {
+            drop(engine);
+            detour(shared, node, &address, shared.hello(incarnation, to));
+            continue;
+        }
         let Location {
             address, fallback, ..
         } = engine.nodes[node].location.clone();
@@ -59,17 +61,10 @@ fn dial(shared: &Shared, incarnation: u64, node: usize) {
         let may_be_replaced = |engine: &Engine| engine.open_links().next().is_none();
         let seeks_successor = may_be_replaced(&engine);
         drop(engine);
-        let hello = Hello {
-            incarnation,
-            to,
-            from: None,
-            timescale: match shared.origin.tells_timescale {
-                true => shared.family.clock.status().timescale,
-                false => kairos_ptp::Timescale::Unknown,
-            },
-        };
-        let dialed = call(shared, &address, hello).or_else(|miss| {
-            let link = fallback.and_then(|it| call(shared, &it, hello).ok());
+        let hello = shared.hello(incarnation, to);
+        let call_at = |address: &Address| Ok((call(shared, address, hello)?, address.clone()));
+        let dialed = call_at(&address).or_else(|miss| {
+            let link = fallback.and_then(|it| call_at(&it).ok());
             link.ok_or(miss)
         });
         let successor = match &dialed {
@@ -78,7 +73,10 @@ fn dial(shared: &Shared, incarnation: u64, node: usize) {
         };
         let Some(mut engine) = current() else { return };
         match (dialed, successor) {
-            (Ok(link), _) => engine.open(to, link),
+            (Ok((link, at)), _) => {
+                engine.nodes[node].automatic_at = link.is_second_choice().then_some(at);
+                engine.open(to, link);
+            }
             (_, Some(survey)) if may_be_replaced(&engine) => {
                 shared.origin.follow(survey.clone());
                 let own_writes = shared.family.own_writes(survey.layout.incarnation());
@@ -93,6 +91,22 @@ fn dial(shared: &Shared, incarnation: u64, node: usize) {
         }
         shared.sleeper.wake();
     }
+}
+
+/// Replaces an interrupted link by one on TCP. Trying verbs first could take seconds, so that is
+/// left to [`comeback`].
+fn detour(shared: &Shared, node: usize, address: &Address, hello: Hello) {
+    let dialed = shared.dial_on(Fabric::Tcp, address, hello);
+    let Some(mut engine) = shared.lock_in(hello.incarnation) else {
+        return;
+    };
+    let remote = &mut engine.nodes[node];
+    let Ok(link) = dialed else {
+        return remote.is_interrupted = false;
+    };
+    tracing::warn!(node = remote.location.name, "going on over TCP");
+    engine.open(hello.to, link);
+    shared.sleeper.wake();
 }
 
 /// Dials one address, and if it refuses, finds out who is there.

@@ -1,12 +1,13 @@
 //! The coordinator and its links, which one thread at a time drives.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use kairos_core::client::{Config, Coordinator, Handle, MemoryRead, OwnWrites, Reach};
 use kairos_core::outbox::Peer;
 use kairos_core::types::{SECOND, SiteId};
 use kairos_ptp::Clock;
-use kairos_rdma::{Event, Fabric, Lane, Link, LinkId, Links};
+use kairos_rdma::{Event, Fabric, Lane, Link, LinkError, LinkId, Links};
 
 use crate::Error;
 use crate::crowding::Crowding;
@@ -26,7 +27,7 @@ pub(crate) struct Engine {
     pub crowding: Crowding,
     /// The RDMA device in use.
     pub device: Option<String>,
-    /// Whether some site has neither a link nor a thread that dials it.
+    /// Whether some site has neither a link nor a thread that dials it, or a comeback is due.
     pub needs_dialing: bool,
     pub closing: bool,
     /// Whether every link is on shared memory, where a flush costs next to nothing.
@@ -75,23 +76,24 @@ impl Engine {
         let events = self.links.poll_at(now_ns, |event| match event {
             Event::Message { link, bytes } => {
                 if let Err(error) = self.coordinator.handle(self.by_link[link.index()], bytes) {
-                    lost.push((self.by_link[link.index()], error.to_string()));
+                    let cause = LinkError::Failed(error.to_string());
+                    lost.push((self.by_link[link.index()], cause));
                 }
             }
             Event::Read { token, bytes, .. } => self.coordinator.handle_memory(token, Some(bytes)),
-            Event::Closed { link, error } => {
-                lost.push((self.by_link[link.index()], error.to_string()))
-            }
+            Event::Closed { link, error } => lost.push((self.by_link[link.index()], error)),
         });
         if now_ns >= self.review_ns {
             self.review_ns = now_ns + SECOND / 4;
             let silent = self.open_links().filter(|&(site, fabric)| {
                 fabric == Fabric::Tcp && self.coordinator.silent_ns(site) > TCP_SILENCE_MAX_NS
             });
-            lost.extend(silent.map(|(site, _)| (site, "it has gone silent".to_owned())));
+            let cause = || LinkError::Failed("it has gone silent".into());
+            lost.extend(silent.map(|(site, _)| (site, cause())));
+            self.needs_dialing |= self.nodes.iter().any(Remote::is_comeback_due);
         }
         for (site, cause) in lost {
-            self.close(site, cause);
+            self.close(site, &cause);
         }
         self.coordinator.advance();
         self.pump();
@@ -162,6 +164,15 @@ impl Engine {
         self.by_site[usize::from(site.0)].is_some()
     }
 
+    pub fn is_on_tcp(&self, site: SiteId) -> bool {
+        self.open_links().any(|link| link == (site, Fabric::Tcp))
+    }
+
+    pub fn sites_of(&self, node: usize) -> impl Iterator<Item = SiteId> {
+        let layout = self.coordinator.layout();
+        (layout.sites()).filter(move |&site| layout.locate(site).0 == node)
+    }
+
     pub fn open_links(&self) -> impl Iterator<Item = (SiteId, Fabric)> {
         let sites = self.coordinator.layout().sites().zip(&self.by_site);
         sites.filter_map(|(site, link)| Some((site, self.links.fabric((*link)?)?)))
@@ -185,7 +196,15 @@ impl Engine {
         self.has_tried_every_node() && self.coordinator.knows_every_shard()
     }
 
+    /// If the site has a link, this one replaces it, and the coordinator repeats what was under way.
     pub fn open(&mut self, site: SiteId, link: Link) {
+        if let Some(old) = self.by_site[usize::from(site.0)] {
+            self.links.remove(old);
+        }
+        let node = &mut self.nodes[self.coordinator.layout().locate(site).0];
+        if node.automatic_at.is_some() && link.fabric() == Fabric::Tcp {
+            node.comeback.begin(Instant::now());
+        }
         self.device = link.device().map(str::to_owned).or(self.device.take());
         self.is_local &= link.fabric() == Fabric::Shm;
         let id = self.links.insert(link);
@@ -202,7 +221,7 @@ impl Engine {
         self.turn();
     }
 
-    fn close(&mut self, site: SiteId, cause: String) {
+    fn close(&mut self, site: SiteId, cause: &LinkError) {
         let Some(link) = self.by_site[usize::from(site.0)].take() else {
             return;
         };
@@ -210,7 +229,11 @@ impl Engine {
         self.coordinator.handle_link(site, Reach::Down);
         let node = &mut self.nodes[self.coordinator.layout().locate(site).0];
         tracing::debug!(node = node.location.name, "lost a link: {cause}");
-        node.trouble = Some(Error::Unavailable(cause));
+        node.trouble = Some(Error::Unavailable(cause.to_string()));
+        node.is_interrupted |= matches!(cause, LinkError::Interrupted(_));
+        if !self.open_links().any(|(_, fabric)| fabric == Fabric::Verbs) {
+            self.device = None;
+        }
         self.needs_dialing = true;
     }
 

@@ -45,6 +45,7 @@
 mod background;
 mod builder;
 mod client;
+mod comeback;
 mod connection;
 mod crowding;
 mod dialer;

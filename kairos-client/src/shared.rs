@@ -2,9 +2,12 @@
 
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
+use kairos_cluster::Address;
 use kairos_core::client::{Config, OwnWrites};
+use kairos_core::types::SiteId;
+use kairos_host::Hello;
 use kairos_ptp::Clock;
-use kairos_rdma::{SharedQueue, Sleeper};
+use kairos_rdma::{Fabric, Link, SharedQueue, Sleeper};
 
 use crate::engine::Engine;
 use crate::locked::Locked;
@@ -72,5 +75,36 @@ impl Shared {
     #[inline]
     pub fn lock(&self) -> Locked<'_> {
         Locked::new(&self.engine)
+    }
+
+    /// The engine, unless it is closing or has moved on from `incarnation`.
+    pub fn lock_in(&self, incarnation: u64) -> Option<Locked<'_>> {
+        let engine = self.lock();
+        let current = !engine.closing && engine.coordinator.layout().incarnation() == incarnation;
+        current.then_some(engine)
+    }
+
+    pub fn hello(&self, incarnation: u64, to: SiteId) -> Hello {
+        Hello {
+            incarnation,
+            to,
+            from: None,
+            timescale: match self.origin.tells_timescale {
+                true => self.family.clock.status().timescale,
+                false => kairos_ptp::Timescale::Unknown,
+            },
+        }
+    }
+
+    /// Dials once, on one fabric.
+    pub fn dial_on(
+        &self,
+        fabric: Fabric,
+        address: &Address,
+        hello: Hello,
+    ) -> kairos_host::Result<Link> {
+        let mut contact = self.origin.contact.clone();
+        contact.options.fabric = Some(fabric);
+        contact.dial_for(&self.queue, address, hello)
     }
 }

@@ -14,11 +14,13 @@
 //! | `membership`, `startup` | Join the cluster, once |
 //! | `worker` | The polling loop |
 //! | `control`, `dialer`, `disk`, `huge_pages` | A worker's blocking work |
+//! | `comeback` | Returns links from TCP to verbs |
 //! | `member`, `mailbox`, `peers` | How other threads reach a worker, and who is on its links |
 //! | `context`, `supervisor`, `cores`, `descriptors` | Settings, threads and the host's limits |
 
 #![forbid(unsafe_code)]
 
+mod comeback;
 mod context;
 mod control;
 mod cores;

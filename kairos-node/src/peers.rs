@@ -33,15 +33,20 @@ pub(crate) struct Entry {
 pub(crate) struct Peers {
     /// By the link's index.
     entries: Vec<Option<Entry>>,
+    /// The link on which each site is sent its messages.
     sites: Vec<Option<LinkId>>,
+    /// Links to sites that have a successor, and are only listened to.
+    retired: Vec<LinkId>,
     clients: u64,
 }
 
 impl Peers {
+    /// A site's earlier link is retired, unless it has been removed.
     pub fn insert(&mut self, link: LinkId, remote: Remote, fabric: Fabric, device: Option<String>) {
         let (peer, _permit) = match remote {
             Remote::Site(site) => {
-                *grow_to(&mut self.sites, site.0.into()) = Some(link);
+                let earlier = grow_to(&mut self.sites, site.0.into()).replace(link);
+                self.retired.extend(earlier);
                 (Peer::Site(site), None)
             }
             Remote::Client(permit) => {
@@ -67,6 +72,7 @@ impl Peers {
         );
     }
 
+    /// Returns the peer that is now without a link.
     pub fn remove(&mut self, link: LinkId) -> Option<Peer> {
         let peer = self
             .entries
@@ -74,7 +80,8 @@ impl Peers {
             .take_if(|entry| entry.link == link)?
             .peer;
         if let Peer::Site(site) = peer {
-            self.sites[usize::from(site.0)] = None;
+            self.retired.retain(|&retired| retired != link);
+            self.sites[usize::from(site.0)].take_if(|current| *current == link)?;
         }
         Some(peer)
     }
@@ -96,9 +103,16 @@ impl Peers {
         }
     }
 
+    /// One of a site's retired links.
+    pub fn retired_link(&self, site: SiteId) -> Option<LinkId> {
+        let entries = self.retired.iter().map(|link| &self.entries[link.index()]);
+        let mut entries = entries.flatten();
+        Some(entries.find(|entry| entry.peer == Peer::Site(site))?.link)
+    }
+
     /// Visits the links to other sites, however many clients there are.
     pub fn for_each_site(&mut self, mut visit: impl FnMut(&mut Entry)) {
-        for link in self.sites.iter().flatten() {
+        for link in self.sites.iter().flatten().chain(&self.retired) {
             self.entries[link.index()].iter_mut().for_each(&mut visit);
         }
     }

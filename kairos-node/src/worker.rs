@@ -10,7 +10,6 @@
 //! 4. Read the mail from other threads, which brings new links among other things.
 //! 5. Run the protocol's timers, and send all that the round has produced, with one flush a link.
 
-use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,7 +19,7 @@ use kairos_core::outbox::Peer;
 use kairos_core::server::{EpochClaim, Notice, Server};
 use kairos_core::types::{MILLISECOND, SECOND, SiteId};
 use kairos_host::{Ops, WorkerStatus};
-use kairos_rdma::{Event, Fabric, Idler, Lane, Link, LinkId, Links};
+use kairos_rdma::{Event, Fabric, Idler, Lane, Link, LinkError, LinkId, Links};
 
 use crate::Result;
 use crate::context::Context;
@@ -71,7 +70,9 @@ pub(crate) struct Worker {
     inbox: Inbox,
     helpers: Helpers,
     /// Links to close once the poll is over, each with its cause.
-    to_close: Vec<(LinkId, String)>,
+    to_close: Vec<(LinkId, LinkError)>,
+    /// Sites whose link was interrupted, each with the time by which it must have another.
+    interrupted: Vec<(SiteId, u64)>,
     next_tick_ns: u64,
     next_look_ns: u64,
 }
@@ -96,6 +97,7 @@ impl Worker {
             inbox,
             helpers,
             to_close: Vec::new(),
+            interrupted: Vec::new(),
             next_tick_ns: 0,
             next_look_ns: 0,
         }
@@ -106,7 +108,7 @@ impl Worker {
         let dialers = &self.helpers.dialers;
         dialers
             .sites()
-            .for_each(|site| dialers.request(self.site, site));
+            .for_each(|site| dialers.request(self.site, site, false));
         let polling = kairos_host::polling(self.context.cluster.polling);
         let (mut idler, sleeper) = (Idler::new(polling), self.links.sleeper());
         loop {
@@ -134,7 +136,7 @@ impl Worker {
         }
         // Before the mail, since a new link may take the index of a lost one.
         while let Some((link, cause)) = self.to_close.pop() {
-            self.close(link, cause);
+            self.close(link, &cause, now.monotonic_ns);
         }
         // Mail that comes meanwhile waits, so that it cannot keep the links from their turn.
         for _ in 0..self.inbox.receiver.len() {
@@ -162,10 +164,12 @@ impl Worker {
                 };
                 match self.server.handle(peer, bytes) {
                     Ok(foreground) => busy |= foreground,
-                    Err(error) => self.to_close.push((link, error.to_string())),
+                    Err(error) => {
+                        (self.to_close).push((link, LinkError::Failed(error.to_string())))
+                    }
                 }
             }
-            Event::Closed { link, error } => self.to_close.push((link, error.to_string())),
+            Event::Closed { link, error } => self.to_close.push((link, error)),
             Event::Read { .. } => {}
         });
         busy
@@ -195,10 +199,15 @@ impl Worker {
     fn open(&mut self, link: Link, remote: Remote) {
         let (fabric, device) = (link.fabric(), link.device().map(str::to_owned));
         if let Remote::Site(site) = remote {
-            if let Some(old) = self.peers.link(Peer::Site(site)) {
+            // On a return to verbs, the other end may not have the new link yet, and would take the
+            // closing of the old for this node's death. So that one stays until it falls silent.
+            if let Some(old) = self.peers.link(Peer::Site(site))
+                && (self.links.fabric(old), fabric) != (Some(Fabric::Tcp), Fabric::Verbs)
+            {
                 self.peers.remove(old);
                 self.links.remove(old);
             }
+            self.interrupted.retain(|&(other, _)| other != site);
             tracing::debug!(node = self.context.me().name, peer = self.name_of(site), %fabric, "linked");
             self.server.handle_site_connected();
         }
@@ -206,14 +215,26 @@ impl Worker {
             .insert(self.links.insert(link), remote, fabric, device);
     }
 
-    fn close(&mut self, link: LinkId, cause: impl Display) {
+    fn close(&mut self, link: LinkId, cause: &LinkError, now_ns: u64) {
         self.links.remove(link);
         let node = &self.context.me().name;
         match self.peers.remove(link) {
             Some(Peer::Site(site)) => {
                 tracing::info!(node, peer = self.name_of(site), "lost a link: {cause}");
-                self.server.handle_site_lost(site);
-                self.helpers.dialers.request(self.site, site);
+                // The other end may still be using one, and must learn that nothing more will come.
+                while let Some(retired) = self.peers.retired_link(site) {
+                    self.peers.remove(retired);
+                    self.links.remove(retired);
+                }
+                // A device's failure is no sign of the site's, so it must not start an election.
+                let is_interrupted = matches!(cause, LinkError::Interrupted(_));
+                if is_interrupted {
+                    let timeout_ns = self.context.cluster.failure_timeout.as_nanos() as u64;
+                    self.interrupted.push((site, now_ns + timeout_ns));
+                } else {
+                    self.server.handle_site_lost(site);
+                }
+                (self.helpers.dialers).request(self.site, site, is_interrupted);
             }
             Some(Peer::Client(_)) => tracing::debug!(node, "a client is gone: {cause}"),
             None => {}
@@ -249,12 +270,18 @@ impl Worker {
         self.next_tick_ns = now_ns + timeout_ns.max(SECOND / 2);
         self.helpers.huge_pages.promote_filled(&self.server);
         self.inbox.publish(self.server.time());
+        self.interrupted.retain(|&(site, deadline_ns)| {
+            if now_ns >= deadline_ns {
+                self.server.handle_site_lost(site);
+            }
+            now_ns < deadline_ns
+        });
         self.peers.for_each_site(|entry| {
             if entry.fabric == Fabric::Tcp {
                 entry.silent_ticks += 1;
                 if entry.silent_ticks > SILENT_TICKS_MAX {
-                    self.to_close
-                        .push((entry.link, "it has gone silent".into()));
+                    let cause = LinkError::Failed("it has gone silent".into());
+                    self.to_close.push((entry.link, cause));
                 }
             }
         });

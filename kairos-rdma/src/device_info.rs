@@ -45,6 +45,52 @@ pub enum PortState {
     Initializing,
     /// Ready.
     Active,
+    /// Never usable, whatever its link does, because its device speaks this protocol.
+    Unsupported(Protocol),
+}
+
+/// An RDMA protocol other than InfiniBand's, which RoCE shares and Kairos needs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    /// RDMA over TCP.
+    Iwarp,
+    /// Cisco's datagrams.
+    Usnic,
+    /// One that verbs has no name for, such as Amazon's EFA.
+    Other,
+}
+
+impl DeviceInfo {
+    /// Why Kairos can never use this port, and after a semicolon, what to do.
+    pub fn unsupported(&self) -> Option<String> {
+        let PortState::Unsupported(protocol) = self.state else {
+            return None;
+        };
+        let (why, remedy) = match protocol {
+            Protocol::Iwarp => (
+                "speaks iWARP, whose queue pairs connect only through the RDMA connection manager",
+                "switch it to RoCE v2 if it has that mode, or use tcp",
+            ),
+            Protocol::Usnic => (
+                "is a usNIC, which has no reliable-connected queue pairs",
+                "use tcp",
+            ),
+            Protocol::Other => (
+                "has a transport of its own, as EFA does, without reliable-connected queue pairs",
+                "use tcp",
+            ),
+        };
+        let name = &self.name;
+        Some(format!(
+            "RDMA device {name} {why}, and Kairos needs InfiniBand or RoCE; {remedy}"
+        ))
+    }
+
+    /// What [`Self::unsupported`] says of the first port, if Kairos can use none of them.
+    pub fn none_supported<'a>(ports: impl IntoIterator<Item = &'a Self>) -> Option<String> {
+        let reasons: Option<Vec<_>> = ports.into_iter().map(Self::unsupported).collect();
+        reasons?.into_iter().next()
+    }
 }
 
 /// The network under a port.
@@ -73,6 +119,9 @@ impl fmt::Display for PortState {
             Self::Down => "down",
             Self::Initializing => "initializing",
             Self::Active => "active",
+            Self::Unsupported(Protocol::Iwarp) => "unusable: iWARP",
+            Self::Unsupported(Protocol::Usnic) => "unusable: usNIC",
+            Self::Unsupported(Protocol::Other) => "unusable: neither InfiniBand nor RoCE",
         })
     }
 }

@@ -133,7 +133,10 @@ pub enum LinkError {
     /// The other end broke the fabric's rules.
     #[error("the other end {0}")]
     Corrupt(&'static str),
-    /// The socket or the device failed.
+    /// An RDMA device, a port or the path failed, and nothing shows that the other end has gone.
+    #[error("{0}")]
+    Interrupted(String),
+    /// The socket failed, or this host could not serve the link.
     #[error("{0}")]
     Failed(String),
 }

@@ -40,6 +40,7 @@
 //! ```
 
 mod any_transport;
+mod comeback;
 mod counters;
 mod device_info;
 mod devices;
@@ -75,8 +76,9 @@ mod transport;
 mod verbs;
 mod wire;
 
+pub use comeback::Comeback;
 pub use counters::Counters;
-pub use device_info::{DeviceInfo, GidInfo, GidKind, LinkLayer, PortState};
+pub use device_info::{DeviceInfo, GidInfo, GidKind, LinkLayer, PortState, Protocol};
 pub use devices::{check, devices};
 pub use error::{ConnectError, Error, LinkError, ReadError, Result};
 pub use event::{Event, Lane};

@@ -38,6 +38,12 @@ impl Link {
         }
     }
 
+    /// At the dialer, whether another fabric was tried first, which shows that neither end named
+    /// this one. Such a link may be replaced by one on any fabric.
+    pub fn is_second_choice(&self) -> bool {
+        self.0.is_second_choice
+    }
+
     pub(crate) fn dialed(transport: AnyTransport, peer_addr: SocketAddr, role: Role) -> Self {
         // Here, because a thread started by a poller would inherit its pinning.
         reaper::start();
@@ -48,6 +54,7 @@ impl Link {
             failure: None,
             peer_addr,
             has_log_stream,
+            is_second_choice: false,
             serves_client: false,
             stalled_ticks: 0,
             is_settled: false,
@@ -78,6 +85,7 @@ pub(crate) struct Connection {
     failure: Option<LinkError>,
     peer_addr: SocketAddr,
     has_log_stream: bool,
+    pub is_second_choice: bool,
     /// Only this end of a link throttles, or each could wait for the other.
     serves_client: bool,
     stalled_ticks: u32,

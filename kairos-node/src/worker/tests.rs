@@ -85,5 +85,9 @@ fn a_lost_link_is_dialed_again_even_if_a_new_link_takes_its_index_in_the_same_ro
     assert_eq!(worker.links.fabric(new), Some(Fabric::Tcp));
     assert_eq!(worker.peers.link(Peer::Site(lost_site)), None);
     let requests = Vec::from_iter(dial_requests.iter().flat_map(Receiver::try_iter));
-    assert_eq!(requests, [(SITE, lost_site)]);
+    let request = DialRequest {
+        pair: (SITE, lost_site),
+        is_interrupted: false,
+    };
+    assert_eq!(requests, [request]);
 }

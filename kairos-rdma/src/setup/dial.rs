@@ -39,7 +39,7 @@ pub fn dial_for(
         permanent: is_permanent(&error),
     })?;
     let mut wire = request(addr, options, role, true, hello)?;
-    let (mut transport, mut verbs_fault) = (None, None);
+    let (mut transport, mut verbs_fault, mut is_second_choice) = (None, None, false);
     loop {
         let expected = [
             Tag::Offer,
@@ -68,11 +68,12 @@ pub fn dial_for(
                     }
                     Err(Setback::Fatal(error)) => return Err(error),
                 };
+                is_second_choice |= fault.is_some();
                 if fabric == Fabric::Verbs {
                     verbs_fault = fault;
                 }
             }
-            (Tag::Decline, _) => transport = None,
+            (Tag::Decline, _) => (transport, is_second_choice) = (None, true),
             (Tag::Welcome, _) => {
                 let transport =
                     transport.ok_or_else(|| wire.violation("it agreed on no fabric"))?;
@@ -80,7 +81,9 @@ pub fn dial_for(
                 if let Some(fault) = verbs_fault {
                     report_fallback(&fault);
                 }
-                return Ok(Link::dialed(transport, addr, role));
+                let mut link = Link::dialed(transport, addr, role);
+                link.0.is_second_choice = is_second_choice;
+                return Ok(link);
             }
             (Tag::Impossible, body) => {
                 return Err(wire.parse(&body, |fields| {
