@@ -34,7 +34,6 @@ done
 install_packages dpkg-dev binutils
 if [[ -z $kairos ]]; then
   need_rust
-  need_verbs_tools
   cargo build --release --locked --manifest-path "$root/Cargo.toml" --target-dir "$root/target" \
     --package kairos-cli
   kairos=$root/target/release/kairos

@@ -2,7 +2,7 @@
 # Tests each way of installing Kairos, from outside the checkout. It installs nothing on this host
 # but missing tools: the package is unpacked into a temporary folder.
 #
-# The full form makes two release builds of the last commit. --quick builds nothing: it packages
+# The full form makes a release build of the last commit. --quick builds nothing: it packages
 # target/debug/kairos, and only resolves the dependencies of the other builds.
 set -euo pipefail
 # shellcheck source=scripts/lib/signals.sh
@@ -99,40 +99,35 @@ packages() {
   echo "ok: the unit's command runs a node, and SIGTERM stops it"
 }
 
-# needs_verbs_tools ARGUMENT...: whether that build of a package has cmake or bindgen in it.
-needs_verbs_tools() {
+# builds_c ARGUMENT...: whether that build has a crate that runs cmake, libclang or a C compiler.
+builds_c() {
   cargo tree --locked --manifest-path "$root/Cargo.toml" --edges normal,build --prefix none "$@" >crates ||
     fail "cannot resolve $*"
-  grep -qE '^(cmake|bindgen|clang-sys) ' crates
+  grep -qE '^(cc|cmake|bindgen|clang-sys|pkg-config) ' crates
 }
 
+builds_c --package kairos-fuzz --all-features || fail "the search for crates that build C is blind"
 for package in kairos-cli kairos-client; do
-  needs_verbs_tools --package $package || fail "the search for cmake and bindgen is blind"
-  ! needs_verbs_tools --package $package --no-default-features ||
-    fail "$package needs cmake or libclang even with --no-default-features"
+  for features in --features=verbs --no-default-features; do
+    ! builds_c --package $package $features || fail "$package builds C code with $features"
+  done
 done
-echo "ok: --no-default-features depends on neither cmake nor bindgen"
+echo "ok: no dependency needs cmake, libclang or a C compiler"
 
 if $quick; then
   [[ -x $built ]] || fail "$built is missing; run cargo build --workspace"
   packages "$built"
 else
-  need_verbs_tools
   git clone --quiet "$root" repository
   git -C repository checkout --quiet -B tested
   url=file://$work/repository
 
-  cargo install --locked --git "$url" --root with-verbs kairos-cli
-  benchmarks with-verbs/bin/kairos
-  echo "ok: cargo install"
-  packages with-verbs/bin/kairos
-
-  # Any use of cmake or libclang now fails, and nothing that was built with them is left.
-  rm -rf "$CARGO_TARGET_DIR"/release/{build,.fingerprint}/{rdma-mummy,clang}-sys-*
+  # Any use of cmake or libclang fails, whether or not this host has them.
   export CMAKE=false LIBCLANG_PATH=$work/nowhere
-  cargo install --locked --git "$url" --root without-verbs --no-default-features kairos-cli
-  benchmarks without-verbs/bin/kairos
-  echo "ok: cargo install --no-default-features"
+  cargo install --locked --git "$url" --root installed kairos-cli
+  benchmarks installed/bin/kairos
+  echo "ok: cargo install, without cmake or libclang"
+  packages installed/bin/kairos
 
   cargo new --quiet --vcs none application
   echo "kairos-client = { git = \"$url\", default-features = false }" >>application/Cargo.toml
@@ -142,9 +137,9 @@ fn main() -> kairos_client::Result<()> {
 }
 RUST
   cargo build --release --manifest-path application/Cargo.toml
-  start ^ready with-verbs/bin/kairos up --dir cluster
+  start ^ready installed/bin/kairos up --dir cluster
   timeout 60 "$CARGO_TARGET_DIR/release/application" || fail "the application"
-  [[ $(timeout 60 without-verbs/bin/kairos get greeting --cluster cluster) == hello ]] ||
+  [[ $(timeout 60 installed/bin/kairos get greeting --cluster cluster) == hello ]] ||
     fail "the write is lost"
   stop
   echo "ok: a project depends on kairos-client by git URL"

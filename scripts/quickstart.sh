@@ -10,15 +10,8 @@ source "$root/scripts/lib/packages.sh"
 source "$root/scripts/lib/toolchain.sh"
 
 need_rust
-features=()
-if ! need_verbs_tools; then
-  echo "cannot install cmake and libclang, so building with --no-default-features:" \
-    "shared memory and TCP work, and RDMA verbs do not" >&2
-  features=(--no-default-features)
-fi
-
 cargo build --release --locked --manifest-path "$root/Cargo.toml" --target-dir "$root/target" \
-  --package kairos-cli "${features[@]}"
+  --package kairos-cli
 
 # A cluster that the environment names must not be loaded with the benchmark's keys.
 unset KAIROS_CLUSTER

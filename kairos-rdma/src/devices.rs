@@ -2,8 +2,8 @@
 
 use crate::{DeviceInfo, Fabric, Options, Result, verbs};
 
-/// Lists every port of every RDMA device. Fails, naming the cause, if the kernel, the library or
-/// this build has no RDMA support at all.
+/// Lists every port of every RDMA device. Fails, naming the cause, if the kernel or the library
+/// has no RDMA support at all.
 pub fn devices() -> Result<Vec<DeviceInfo>> {
     verbs::ports()
 }

@@ -172,9 +172,9 @@ pub enum ReadError {
     /// The range does not lie inside the region.
     #[error("the read is outside its region")]
     OutOfBounds,
-    /// The read is longer than [`READ_MAX_BYTES`].
-    #[error("a read is limited to {} KiB", READ_MAX_BYTES >> 10)]
-    TooLong,
+    /// The read is empty, or longer than [`READ_MAX_BYTES`].
+    #[error("a read takes from 1 byte to {} KiB", READ_MAX_BYTES >> 10)]
+    BadLength,
     /// A million reads are already waiting on this link.
     #[error("too many reads are waiting; poll first")]
     QueueFull,

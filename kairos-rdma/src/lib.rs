@@ -72,7 +72,6 @@ mod switch;
 mod tcp;
 mod time_slice;
 mod transport;
-#[cfg_attr(not(feature = "verbs"), path = "verbs/absent.rs")]
 mod verbs;
 mod wire;
 

@@ -183,8 +183,8 @@ impl Connection {
         }
         let size = dispatch!(&self.transport, transport => transport.region_size(read.region))
             .ok_or(ReadError::NoSuchRegion)?;
-        if read.len > READ_MAX_BYTES {
-            return Err(ReadError::TooLong);
+        if !(1..=READ_MAX_BYTES).contains(&read.len) {
+            return Err(ReadError::BadLength);
         }
         if !fits(read.offset, read.len, size) {
             return Err(ReadError::OutOfBounds);

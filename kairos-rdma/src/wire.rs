@@ -128,7 +128,6 @@ impl Wire {
         Ok(left)
     }
 
-    #[cfg(feature = "verbs")]
     pub fn local_ip(&self) -> Option<std::net::IpAddr> {
         Some(self.socket.local_addr().ok()?.ip())
     }

@@ -9,13 +9,6 @@ have_linker() {
   have cc && cc -E -include stdio.h -x c /dev/null >/dev/null 2>&1
 }
 
-# The library is of no use without its own headers, which are packaged apart.
-have_libclang() {
-  [[ -z ${LIBCLANG_PATH:-} ]] || return 0
-  [[ $(ldconfig -p 2>/dev/null) =~ libclang(-[0-9]+)?\.so ]] &&
-    compgen -G '/usr/lib/llvm-*/lib/clang/*/include/stddef.h' >/dev/null
-}
-
 find_cargo() {
   have cargo || PATH=$PATH:${CARGO_HOME:-${HOME:-}/.cargo}/bin
 }
@@ -31,13 +24,4 @@ need_rust() {
     echo "error: Rust needs a C compiler to link with; install gcc and libc6-dev" >&2
     return 2
   fi
-}
-
-# Installs what the bindings of RDMA verbs need.
-need_verbs_tools() {
-  local wanted=()
-  have cmake || wanted+=(cmake)
-  have make || wanted+=(make)
-  have_libclang || wanted+=(libclang-dev)
-  ((${#wanted[@]} == 0)) || install_packages "${wanted[@]}"
 }

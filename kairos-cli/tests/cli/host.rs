@@ -76,3 +76,20 @@ fn doctor_fails_on_what_the_cluster_needs_and_lacks() {
     home.run("doctor --cluster cluster.toml --name b")
         .fails_with("no node b, only a");
 }
+
+/// The loader finds this file first, and so a program that was linked with the library cannot start.
+#[test]
+fn the_program_runs_without_libibverbs_and_says_what_verbs_lack() {
+    let home = Home::new();
+    std::fs::write(home.path("libibverbs.so.1"), "").unwrap();
+    let run = |line| {
+        let mut command = home.command(line);
+        let ran = command.env("LD_LIBRARY_PATH", home.path("")).output();
+        let ran = ran.unwrap();
+        (ran.status.code(), String::from_utf8(ran.stdout).unwrap())
+    };
+    assert_eq!(run("bench ycsb --keys 100 --duration 100ms").0, Some(0));
+    let (code, said) = run("doctor --fabric verbs");
+    assert_eq!(code, Some(1));
+    assert!(said.contains("libibverbs cannot be loaded"), "{said}");
+}

@@ -178,7 +178,6 @@ fn a_tick_visits_only_a_link_that_is_stalled_and_in_the_end_closes_it() {
     assert_eq!(node.closed, [(node.ids[4], LinkError::Stalled)]);
 }
 
-#[cfg(feature = "verbs")]
 #[test]
 fn a_crowd_shares_one_completion_queue_and_keeps_its_heartbeats_on_verbs() {
     if !switch::has_verbs("a_crowd_shares_one_completion_queue") {

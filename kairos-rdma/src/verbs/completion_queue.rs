@@ -1,19 +1,19 @@
 //! A completion queue, with the channel that lets its poller sleep.
 
 use std::{
-    io, mem,
+    io,
     os::fd::{AsFd, BorrowedFd},
     ptr::{self, NonNull},
     sync::Arc,
 };
 
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use rdma_mummy_sys as sys;
 
 use super::{
     context::Context,
     errno::{created, status},
     memory_region::pinning_error,
+    sys,
 };
 use crate::{
     Result,
@@ -51,10 +51,10 @@ pub(super) struct Batch([Arrival; BATCH]);
 impl Arrival {
     /// Stands for the failure of the queue itself.
     pub(super) fn fatal() -> Self {
-        // SAFETY: all zeros is a valid value of this C struct.
-        let mut completion: sys::ibv_wc = unsafe { mem::zeroed() };
-        completion.status = sys::ibv_wc_status::IBV_WC_FATAL_ERR;
-        Self(completion)
+        Self(sys::ibv_wc {
+            status: sys::IBV_WC_FATAL_ERR,
+            ..Default::default()
+        })
     }
 
     /// Valid even if the work failed.

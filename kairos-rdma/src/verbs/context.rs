@@ -3,7 +3,6 @@
 use std::{
     ffi::CStr,
     io,
-    mem::{self, MaybeUninit},
     net::Ipv6Addr,
     os::fd::RawFd,
     ptr::NonNull,
@@ -12,17 +11,16 @@ use std::{
 };
 
 use nix::net::if_::if_indextoname;
-use rdma_mummy_sys as sys;
 
-use super::errno::{created, status};
+use super::{
+    errno::{created, status},
+    sys,
+};
 use crate::{
     DeviceInfo, Error, GidInfo, GidKind, LinkLayer, PortState, Result,
     error::During,
     fork::{self, CloseOnFork, Postponement},
 };
-
-/// `IBV_QPF_GRH_REQUIRED`, which the bindings lack.
-const GRH_REQUIRED: u8 = 1;
 
 pub(super) struct Context {
     handle: CloseOnFork<Handle>,
@@ -60,14 +58,10 @@ pub(crate) fn has_device() -> bool {
 impl List {
     fn new() -> Result<Self> {
         let (mut len, _postponement) = (0, fork::postpone());
+        sys::load(&_postponement)?;
         // SAFETY: `len` outlives the call.
         let raw = created(unsafe { sys::ibv_get_device_list(&mut len) }).map_err(|cause| {
             Error::Unavailable(match cause.raw_os_error() {
-                Some(libc::EOPNOTSUPP) => {
-                    "no RDMA device can be used: libibverbs is not installed; \
-                     install libibverbs1 and ibverbs-providers, or use shm or tcp"
-                        .into()
-                }
                 Some(libc::ENOSYS) => "there is no RDMA device: the kernel has no RDMA support \
                      loaded; load the NIC's driver, run scripts/softroce.sh, or use shm or tcp"
                     .into(),
@@ -120,8 +114,7 @@ impl Context {
             has_failed: AtomicBool::new(false),
             next_vector: AtomicU32::new(std::process::id()),
         };
-        // SAFETY: all zeros is a valid value of this C struct.
-        let mut limits: sys::ibv_device_attr = unsafe { mem::zeroed() };
+        let mut limits = sys::ibv_device_attr::default();
         // SAFETY: the context is open.
         status(unsafe { sys::ibv_query_device(context.raw(), &mut limits) })
             .during(&format!("query RDMA device {name}"))?;
@@ -152,10 +145,9 @@ impl Context {
     }
 
     fn port(&self, port: u8) -> Result<DeviceInfo> {
-        // SAFETY: all zeros is a valid value of this C struct.
-        let mut found: sys::ibv_port_attr = unsafe { mem::zeroed() };
+        let mut found = sys::ibv_port_attr::default();
         // SAFETY: the context is open.
-        status(unsafe { sys::ibv_query_port(self.raw(), port, &mut found) })
+        status(unsafe { sys::ibv_query_port(self.raw(), port, (&raw mut found).cast()) })
             .during(&format!("query port {port} of {}", self.name))?;
         // An address handle names its GID in one byte.
         let gids = (0..=u8::MAX).take(found.gid_tbl_len as usize);
@@ -163,10 +155,8 @@ impl Context {
             name: self.name.clone(),
             port,
             state: match found.state {
-                sys::ibv_port_state::IBV_PORT_ACTIVE => PortState::Active,
-                sys::ibv_port_state::IBV_PORT_INIT | sys::ibv_port_state::IBV_PORT_ARMED => {
-                    PortState::Initializing
-                }
+                sys::IBV_PORT_ACTIVE => PortState::Active,
+                sys::IBV_PORT_INIT | sys::IBV_PORT_ARMED => PortState::Initializing,
                 _ => PortState::Down,
             },
             link_layer: match found.link_layer {
@@ -175,21 +165,20 @@ impl Context {
             },
             mtu: 128 << found.active_mtu.clamp(1, 5),
             lid: found.lid,
-            needs_grh: found.flags & GRH_REQUIRED != 0,
+            needs_grh: found.flags & sys::IBV_QPF_GRH_REQUIRED != 0,
             gids: self.gids(port, gids),
         })
     }
 
     fn gids(&self, port: u8, indices: impl Iterator<Item = u8>) -> Vec<GidInfo> {
         let gid = |index: u8| {
-            // SAFETY: all zeros is a valid value of this C struct.
-            let mut entry: sys::ibv_gid_entry = unsafe { mem::zeroed() };
+            let mut entry = sys::ibv_gid_entry::default();
+            let size = size_of_val(&entry);
             // SAFETY: the context is open.
             let code = unsafe {
-                sys::ibv_query_gid_ex(self.raw(), port.into(), index.into(), &mut entry, 0)
+                sys::_ibv_query_gid_ex(self.raw(), port.into(), index.into(), &mut entry, 0, size)
             };
-            // SAFETY: every variant of the union is plain bytes.
-            let address = Ipv6Addr::from(unsafe { entry.gid.raw });
+            let address = Ipv6Addr::from(entry.gid);
             (code == 0 && !address.is_unspecified()).then(|| GidInfo {
                 index,
                 address,
@@ -209,7 +198,7 @@ impl Context {
 
     /// Logs events until the device fails. Links learn of their own faults from their completions.
     pub fn read_events(&self) {
-        use sys::ibv_event_type::*;
+        use sys::*;
         let meanings = [
             (IBV_EVENT_CQ_ERR, "a completion queue overran"),
             (IBV_EVENT_QP_FATAL, "a queue pair failed"),
@@ -222,9 +211,9 @@ impl Context {
             (IBV_EVENT_PORT_ACTIVE, "a port came back"),
         ];
         while let Some(kind) = self.next_event()
-            && kind != IBV_EVENT_DEVICE_FATAL as u32
+            && kind != IBV_EVENT_DEVICE_FATAL
         {
-            match meanings.iter().find(|(known, _)| *known as u32 == kind) {
+            match meanings.iter().find(|(known, _)| *known == kind) {
                 Some((_, meaning)) => tracing::warn!(device = self.name, "{meaning}"),
                 None => tracing::debug!(device = self.name, kind, "an RDMA event"),
             }
@@ -235,21 +224,16 @@ impl Context {
 
     /// Acknowledges at once: destroying a resource waits for all of its events to be acknowledged.
     fn next_event(&self) -> Option<u32> {
-        let mut event = MaybeUninit::<sys::ibv_async_event>::zeroed();
-        let event = event.as_mut_ptr();
+        let mut event = sys::ibv_async_event::default();
         // SAFETY: the context is open, and `event` is writable.
-        while unsafe { sys::ibv_get_async_event(self.raw(), event) } != 0 {
+        while unsafe { sys::ibv_get_async_event(self.raw(), &mut event) } != 0 {
             if io::Error::last_os_error().kind() != io::ErrorKind::Interrupted {
                 return None;
             }
         }
-        // SAFETY: the event was just filled in. Its kind is read as a number, because a newer
-        // library has kinds that the enum lacks.
-        unsafe {
-            let kind = (&raw const (*event).event_type).cast::<u32>().read();
-            sys::ibv_ack_async_event(event);
-            Some(kind)
-        }
+        // SAFETY: the event was just filled in.
+        unsafe { sys::ibv_ack_async_event(&mut event) };
+        Some(event.event_type)
     }
 }
 

@@ -22,7 +22,7 @@ const LOG_RETURN_AT_BYTES: usize = LOG_RING_BYTES / 4;
 pub(super) enum Kind {
     Message,
     Log,
-    /// Returns credits, or tests the path. Any bytes are ignored.
+    /// Returns credits, or tests the path. Its bytes are ignored.
     Empty,
     /// The last thing that an end sends.
     Goodbye,

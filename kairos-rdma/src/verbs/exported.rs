@@ -5,9 +5,7 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-use rdma_mummy_sys::ibv_access_flags as Flags;
-
-use super::{card::Window, memory_region::MemoryRegion, protection_domain::ProtectionDomain};
+use super::{card::Window, memory_region::MemoryRegion, protection_domain::ProtectionDomain, sys};
 use crate::{Result, memory::Memory};
 
 /// A [`Region`](crate::Region)'s memory, with a read-only registration for each device.
@@ -39,7 +37,7 @@ impl Exported {
         {
             return Ok(region.window);
         }
-        let region = MemoryRegion::new(domain, &self.memory, Flags::IBV_ACCESS_REMOTE_READ)?;
+        let region = MemoryRegion::new(domain, &self.memory, sys::IBV_ACCESS_REMOTE_READ)?;
         let window = region.window;
         regions.push(region);
         Ok(window)

@@ -3,9 +3,8 @@
 use std::{fs, io, ptr::NonNull, sync::Arc};
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
-use rdma_mummy_sys::{self as sys, ibv_access_flags as Flags};
 
-use super::{card::Window, errno::created, protection_domain::ProtectionDomain};
+use super::{card::Window, errno::created, protection_domain::ProtectionDomain, sys};
 use crate::{
     Error, Result,
     error::During,
@@ -25,12 +24,13 @@ unsafe impl Send for MemoryRegion {}
 
 impl MemoryRegion {
     /// The caller drops the result before `memory`.
-    pub fn new(domain: &Arc<ProtectionDomain>, memory: &Memory, access: Flags) -> Result<Self> {
+    pub fn new(domain: &Arc<ProtectionDomain>, memory: &Memory, access: u32) -> Result<Self> {
         let (start, len) = (memory.at(0, memory.len()), memory.len());
         let _postponement = fork::postpone();
         // SAFETY: the range is mapped. The kernel holds on to its pages, so the device can never
         // reach whatever is mapped there later.
-        let raw = unsafe { sys::ibv_reg_mr(domain.raw(), start.cast(), len, access.0 as _) };
+        let raw =
+            unsafe { sys::ibv_reg_mr_iova2(domain.raw(), start.cast(), len, start as u64, access) };
         let raw = created(raw).map_err(|cause| {
             let action = format!("register {} KiB with {}", len >> 10, domain.context.name);
             pinning_error(action, len, cause)
@@ -103,16 +103,16 @@ pub(super) struct Buffer {
 impl Buffer {
     /// Memory that no peer can address.
     pub fn private(domain: &Arc<ProtectionDomain>, len: usize) -> Result<Self> {
-        Self::new(domain, len, Flags::IBV_ACCESS_LOCAL_WRITE)
+        Self::new(domain, len, sys::IBV_ACCESS_LOCAL_WRITE)
     }
 
     /// Memory that the domain's queue pairs let their peers write.
     pub fn writable(domain: &Arc<ProtectionDomain>, len: usize) -> Result<Self> {
-        let access = Flags::IBV_ACCESS_LOCAL_WRITE | Flags::IBV_ACCESS_REMOTE_WRITE;
+        let access = sys::IBV_ACCESS_LOCAL_WRITE | sys::IBV_ACCESS_REMOTE_WRITE;
         Self::new(domain, len, access)
     }
 
-    fn new(domain: &Arc<ProtectionDomain>, len: usize, access: Flags) -> Result<Self> {
+    fn new(domain: &Arc<ProtectionDomain>, len: usize, access: u32) -> Result<Self> {
         let (memory, _) = Memory::create(c"kairos-verbs", len, Access::ReadWrite)
             .during("allocate a link's buffers")?;
         let region = MemoryRegion::new(domain, &memory, access)?;

@@ -5,7 +5,7 @@
 //! The links of one poller share a completion queue, whose entries `sorter` hands out.
 //!
 //! Each verbs resource has a file, and keeps alive the resources that it was made from. `credits`,
-//! `send_queue`, `route` and `card` hold the rules, and touch no device.
+//! `send_queue`, `route` and `card` hold the rules, and touch no device. `sys` binds libibverbs.
 //!
 //! A fork is postponed while memory or a queue is made or destroyed, because libibverbs may then
 //! hold a lock that the child would need.
@@ -27,6 +27,7 @@ mod send_queue;
 mod setup;
 mod shared_queue;
 mod sorter;
+mod sys;
 
 use std::net::IpAddr;
 

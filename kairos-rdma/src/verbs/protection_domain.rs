@@ -2,9 +2,7 @@
 
 use std::{ptr::NonNull, sync::Arc};
 
-use rdma_mummy_sys as sys;
-
-use super::{context::Context, errno::created};
+use super::{context::Context, errno::created, sys};
 use crate::{Result, error::During};
 
 pub(super) struct ProtectionDomain {

@@ -22,7 +22,7 @@ fn reads_finish_in_order_with_the_right_bytes(fabric: Fabric) {
     let regions = [region(1, 100_000), region(2, READ_MAX_BYTES)];
     let [dialed, _accepted] = connect(fabric, Role::Client, &[&regions[0], &regions[1]]);
     let (mut poller, [link]) = Poller::with([dialed]);
-    let small = (0..300).map(|number| (0, number * 301, number));
+    let small = (1..300).map(|number| (0, number * 301, number));
     let large = (0..20).map(|number| (1, number, READ_MAX_BYTES - number));
     let wanted: Vec<_> = small.chain(large).collect();
     for (token, &(region, at, len)) in (0..).zip(&wanted) {
@@ -57,7 +57,8 @@ fn a_bad_read_is_refused_and_the_link_is_unharmed(fabric: Fabric) {
         (acceptor, 0, 0, 1, ReadError::NoSuchRegion),
         (link, 0, 1 << 20, 1, ReadError::OutOfBounds),
         (link, 0, u64::MAX, 2, ReadError::OutOfBounds),
-        (link, 0, 0, READ_MAX_BYTES + 1, ReadError::TooLong),
+        (link, 0, 0, READ_MAX_BYTES + 1, ReadError::BadLength),
+        (link, 0, 0, 0, ReadError::BadLength),
     ] {
         assert_eq!(poller.links.read(from, index, at, len, 0), Err(error));
     }

@@ -27,7 +27,7 @@ use super::{
     credits::{Credits, Kind, LOG_RING_BYTES},
     exported::Exported,
     memory_region::Buffer,
-    queue_pair::{Completion, Operation, QueuePair, explain},
+    queue_pair::{Completion, QueuePair, explain},
     send_queue::SendQueue,
     sorter::Completions,
 };
@@ -347,8 +347,7 @@ impl Transport for Channel {
         if self.phase == Phase::Open
             && let Some(work) = self.queue.admit_last()
         {
-            let immediate = self.credits.spend(Kind::Goodbye, 0);
-            self.push(work, Operation::Send { immediate });
+            self.push_filler(work, Kind::Goodbye);
             self.signal();
             self.phase = match self.pair.post() {
                 Ok(_) => Phase::Leaving(Instant::now() + LINGER),

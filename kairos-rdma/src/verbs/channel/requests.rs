@@ -80,13 +80,20 @@ impl Channel {
         Some(())
     }
 
+    /// Sends at least a byte, which the other end ignores. So it needs no room in the buffer: the
+    /// byte may be another request's.
+    pub(super) fn push_filler(&mut self, mut work: Work, kind: Kind) {
+        work.len = work.len.max(1);
+        let immediate = self.credits.spend(kind, work.len);
+        self.push(work, Operation::Send { immediate });
+    }
+
     /// The caller has checked that it may spend a credit.
     pub(super) fn push_empty(&mut self, len: usize, counters: &mut Counters) -> bool {
         let Some(work) = self.queue.admit(len, None) else {
             return false;
         };
-        let immediate = self.credits.spend(Kind::Empty, len);
-        self.push(work, Operation::Send { immediate });
+        self.push_filler(work, Kind::Empty);
         counters.sends += 1;
         true
     }

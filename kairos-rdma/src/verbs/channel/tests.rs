@@ -3,7 +3,10 @@
 use std::{sync::mpsc, thread};
 
 use super::*;
-use crate::{Fabric, Listener, Options, Region, Role, any_transport::AnyTransport, dial, switch};
+use crate::{
+    Fabric, Listener, Options, Region, Role, any_transport::AnyTransport, dial, switch,
+    verbs::queue_pair::Operation,
+};
 
 const PATIENCE: Duration = Duration::from_secs(90);
 const FORGED_BYTES: usize = 64;
@@ -41,6 +44,27 @@ fn failure(channel: &mut Channel) -> String {
         thread::sleep(Duration::from_millis(10));
     }
     panic!("the link never failed");
+}
+
+#[test]
+fn probes_heartbeats_and_goodbyes_each_carry_a_byte() {
+    if !switch::has_verbs("probes_heartbeats_and_goodbyes_each_carry_a_byte") {
+        return;
+    }
+    let [mut dialed, mut accepted] = connect(Role::Peer, &Region::new(4096).unwrap());
+    assert!(dialed.probe(0, Instant::now() + PATIENCE));
+    dialed.ticks_since_signal = HEARTBEAT_TICKS;
+    (dialed.transmit(&mut Queues::default(), &mut Round::new())).unwrap();
+    dialed.hang_up();
+    let (mut lens, start) = (Vec::new(), Instant::now());
+    while lens.len() < 3 && start.elapsed() < PATIENCE {
+        accepted.pair.completions.fetch();
+        match accepted.pair.pop() {
+            Some(Completion::Sent { len, .. }) => lens.push(len),
+            _ => thread::yield_now(),
+        }
+    }
+    assert_eq!(lens, [1; 3]);
 }
 
 /// Writes ones to the start of `target`, and returns whether the other end's device let it.

@@ -1,15 +1,11 @@
 //! Makes a queue pair, takes it through its states to a connection, and destroys it.
 
 use std::{
-    io, mem,
-    ptr::{self, NonNull},
+    io,
+    ptr::NonNull,
     sync::Arc,
     thread,
     time::{Duration, Instant},
-};
-
-use rdma_mummy_sys::{
-    self as sys, ibv_access_flags as Access, ibv_qp_attr_mask as Mask, ibv_qp_state as State,
 };
 
 use super::{Grants, QueuePair, SLOTS_BYTES};
@@ -26,6 +22,7 @@ use crate::{
         route::Route,
         shared_queue::SharedQueue,
         sorter::Completions,
+        sys,
     },
 };
 
@@ -66,9 +63,8 @@ impl QueuePair {
         let mut pair = Self {
             raw,
             inline_max: inline_max as usize,
-            // SAFETY: all zeros is a valid value of this C struct.
-            requests: (0..depth).map(|_| unsafe { mem::zeroed() }).collect(),
-            pieces: vec![buffer.piece(0, 0); depth].into(),
+            requests: vec![Default::default(); depth].into(),
+            pieces: vec![Default::default(); depth].into(),
             completions,
             buffer,
             domain,
@@ -78,12 +74,11 @@ impl QueuePair {
         };
         let number = pair.number();
         pair.completions.join(number);
-        let mask = Mask::IBV_QP_PKEY_INDEX | Mask::IBV_QP_PORT | Mask::IBV_QP_ACCESS_FLAGS;
-        pair.enter(State::IBV_QPS_INIT, mask, |attributes| {
+        let mask = sys::IBV_QP_PKEY_INDEX | sys::IBV_QP_PORT | sys::IBV_QP_ACCESS_FLAGS;
+        pair.enter(sys::IBV_QPS_INIT, mask, |attributes| {
             attributes.port_num = route.port;
-            attributes.qp_access_flags = (u32::from(grants.read)
-                * Access::IBV_ACCESS_REMOTE_READ.0)
-                | (u32::from(grants.write) * Access::IBV_ACCESS_REMOTE_WRITE.0);
+            attributes.qp_access_flags = (u32::from(grants.read) * sys::IBV_ACCESS_REMOTE_READ)
+                | (u32::from(grants.write) * sys::IBV_ACCESS_REMOTE_WRITE);
         })
         .and_then(|()| pair.post_receives())
         .during(&format!("prepare a queue pair on {route}"))?;
@@ -97,13 +92,13 @@ impl QueuePair {
 
     pub fn connect(&mut self, route: &Route, ours: &Card, theirs: &Card) -> Result<()> {
         let reads_max = ours.reads_max.min(theirs.reads_max);
-        let mask = Mask::IBV_QP_AV
-            | Mask::IBV_QP_PATH_MTU
-            | Mask::IBV_QP_DEST_QPN
-            | Mask::IBV_QP_RQ_PSN
-            | Mask::IBV_QP_MAX_DEST_RD_ATOMIC
-            | Mask::IBV_QP_MIN_RNR_TIMER;
-        self.enter(State::IBV_QPS_RTR, mask, |attributes| {
+        let mask = sys::IBV_QP_AV
+            | sys::IBV_QP_PATH_MTU
+            | sys::IBV_QP_DEST_QPN
+            | sys::IBV_QP_RQ_PSN
+            | sys::IBV_QP_MAX_DEST_RD_ATOMIC
+            | sys::IBV_QP_MIN_RNR_TIMER;
+        self.enter(sys::IBV_QPS_RTR, mask, |attributes| {
             attributes.path_mtu = (ours.path_mtu(theirs) / 128).ilog2();
             attributes.dest_qp_num = theirs.queue_pair;
             attributes.rq_psn = theirs.first_packet;
@@ -112,12 +107,12 @@ impl QueuePair {
             attributes.ah_attr = path(route, theirs);
         })
         .during(&format!("find a path from {route} to {theirs}"))?;
-        let mask = Mask::IBV_QP_TIMEOUT
-            | Mask::IBV_QP_RETRY_CNT
-            | Mask::IBV_QP_RNR_RETRY
-            | Mask::IBV_QP_SQ_PSN
-            | Mask::IBV_QP_MAX_QP_RD_ATOMIC;
-        self.enter(State::IBV_QPS_RTS, mask, |attributes| {
+        let mask = sys::IBV_QP_TIMEOUT
+            | sys::IBV_QP_RETRY_CNT
+            | sys::IBV_QP_RNR_RETRY
+            | sys::IBV_QP_SQ_PSN
+            | sys::IBV_QP_MAX_QP_RD_ATOMIC;
+        self.enter(sys::IBV_QPS_RTS, mask, |attributes| {
             attributes.timeout = ACK_TIMEOUT;
             attributes.retry_cnt = RETRIES;
             attributes.rnr_retry = RNR_RETRIES;
@@ -129,15 +124,16 @@ impl QueuePair {
 
     fn enter(
         &mut self,
-        state: State::Type,
-        mask: Mask,
+        state: u32,
+        mask: i32,
         fill: impl FnOnce(&mut sys::ibv_qp_attr),
     ) -> io::Result<()> {
-        // SAFETY: all zeros is a valid value of this C struct.
-        let mut attributes: sys::ibv_qp_attr = unsafe { mem::zeroed() };
-        attributes.qp_state = state;
+        let mut attributes = sys::ibv_qp_attr {
+            qp_state: state,
+            ..Default::default()
+        };
         fill(&mut attributes);
-        let mask = (mask | Mask::IBV_QP_STATE).0 as _;
+        let mask = mask | sys::IBV_QP_STATE;
         // SAFETY: the queue pair is alive.
         status(unsafe { sys::ibv_modify_qp(self.raw.as_ptr(), &mut attributes, mask) })
     }
@@ -147,7 +143,7 @@ impl Drop for QueuePair {
     /// Stops the device, lets it flush its work, and only then frees.
     fn drop(&mut self) {
         let deadline = Instant::now() + DRAIN_MAX;
-        if self.enter(State::IBV_QPS_ERR, Mask(0), |_| {}).is_ok() {
+        if self.enter(sys::IBV_QPS_ERR, 0, |_| {}).is_ok() {
             while self.receives_finished < self.receives_posted && Instant::now() < deadline {
                 match self.completions.fetch() {
                     true => while self.pop().is_some() {},
@@ -163,14 +159,15 @@ impl Drop for QueuePair {
 }
 
 fn path(route: &Route, theirs: &Card) -> sys::ibv_ah_attr {
-    // SAFETY: all zeros is a valid value of this C struct.
-    let mut path: sys::ibv_ah_attr = unsafe { mem::zeroed() };
-    path.port_num = route.port;
-    path.dlid = theirs.lid;
-    path.sl = route.service_level;
+    let mut path = sys::ibv_ah_attr {
+        port_num: route.port,
+        dlid: theirs.lid,
+        sl: route.service_level,
+        ..Default::default()
+    };
     if route.link_layer == LinkLayer::Ethernet || route.needs_grh || theirs.needs_grh {
         path.is_global = 1;
-        path.grh.dgid.raw = theirs.gid.octets();
+        path.grh.dgid = theirs.gid.octets();
         path.grh.sgid_index = route.gid_index;
         path.grh.hop_limit = HOP_LIMIT;
         path.grh.traffic_class = route.traffic_class;
@@ -185,10 +182,8 @@ fn create(
     inline: u32,
 ) -> io::Result<NonNull<sys::ibv_qp>> {
     let mut attributes = sys::ibv_qp_init_attr {
-        qp_context: ptr::null_mut(),
         send_cq: completions.sorter.queue().raw(),
         recv_cq: completions.sorter.queue().raw(),
-        srq: ptr::null_mut(),
         cap: sys::ibv_qp_cap {
             max_send_wr: depth as u32,
             max_recv_wr: RECEIVES as u32,
@@ -196,8 +191,8 @@ fn create(
             max_recv_sge: 1,
             max_inline_data: inline,
         },
-        qp_type: sys::ibv_qp_type::IBV_QPT_RC,
-        sq_sig_all: 0,
+        qp_type: sys::IBV_QPT_RC,
+        ..Default::default()
     };
     let _postponement = fork::postpone();
     // SAFETY: the domain and the completion queue are alive, and the caller keeps them so.
@@ -249,8 +244,7 @@ mod tests {
             let path = path(&route, &theirs);
             assert_eq!((path.is_global, path.dlid, path.sl), (is_global, 8, 3));
             if is_global == 1 {
-                // SAFETY: every variant of the union is plain bytes.
-                assert_eq!(unsafe { path.grh.dgid.raw }, theirs.gid.octets());
+                assert_eq!(path.grh.dgid, theirs.gid.octets());
                 assert_eq!((path.grh.sgid_index, path.grh.traffic_class), (2, 104));
             }
         }

@@ -10,13 +10,9 @@ use std::{
     sync::Arc,
 };
 
-use rdma_mummy_sys::{
-    self as sys, ibv_send_flags as SendFlags, ibv_wc_status as Status, ibv_wr_opcode as Opcode,
-};
-
 use super::{
     credits::RECEIVES, errno::status, memory_region::Buffer, protection_domain::ProtectionDomain,
-    sorter::Completions,
+    sorter::Completions, sys,
 };
 
 /// The size of a receive, and so of the longest SEND. It is also the largest MTU.
@@ -65,7 +61,7 @@ pub(super) enum Completion {
     },
     /// The peer used a receive in a way that Kairos never does.
     Foreign,
-    Failed(Status::Type),
+    Failed(u32),
 }
 
 pub(super) struct QueuePair {
@@ -87,34 +83,37 @@ unsafe impl Send for QueuePair {}
 
 impl QueuePair {
     /// Adds a request on a range of the buffer to the next [`Self::post`].
+    ///
+    /// The range is never empty: Broadcom's devices have refused a request with no piece, and
+    /// others take a piece of length zero for 2 GiB.
     #[inline]
     pub fn push(&mut self, id: u64, operation: Operation, offset: usize, len: usize) {
+        debug_assert!(len > 0, "a work request is empty");
         self.pieces[self.batched] = self.buffer.piece(offset, len);
         let request = &mut self.requests[self.batched];
         self.batched += 1;
         let (opcode, immediate, remote_addr, rkey) = match operation {
-            Operation::Send { immediate } => (Opcode::IBV_WR_SEND_WITH_IMM, immediate, 0, 0),
+            Operation::Send { immediate } => (sys::IBV_WR_SEND_WITH_IMM, immediate, 0, 0),
             Operation::Write {
                 immediate,
                 address,
                 rkey,
-            } => (Opcode::IBV_WR_RDMA_WRITE_WITH_IMM, immediate, address, rkey),
-            Operation::Read { address, rkey } => (Opcode::IBV_WR_RDMA_READ, 0, address, rkey),
+            } => (sys::IBV_WR_RDMA_WRITE_WITH_IMM, immediate, address, rkey),
+            Operation::Read { address, rkey } => (sys::IBV_WR_RDMA_READ, 0, address, rkey),
         };
-        let is_inline = opcode != Opcode::IBV_WR_RDMA_READ && (1..=self.inline_max).contains(&len);
+        let is_inline = opcode != sys::IBV_WR_RDMA_READ && len <= self.inline_max;
         request.wr_id = id;
         request.opcode = opcode;
-        // Some devices take a piece of length zero for 2 GiB.
-        request.num_sge = (len > 0).into();
-        request.send_flags = u32::from(is_inline) * SendFlags::IBV_SEND_INLINE.0;
-        request.imm_data_invalidated_rkey_union.imm_data = immediate.to_be();
-        request.wr.rdma = sys::rdma_t { remote_addr, rkey };
+        request.num_sge = 1;
+        request.send_flags = u32::from(is_inline) * sys::IBV_SEND_INLINE;
+        request.imm_data = immediate.to_be();
+        (request.remote_addr, request.rkey) = (remote_addr, rkey);
     }
 
     /// Asks for a completion of the request that was pushed last.
     #[inline]
     pub fn signal_last(&mut self) {
-        self.requests[self.batched - 1].send_flags |= SendFlags::IBV_SEND_SIGNALED.0;
+        self.requests[self.batched - 1].send_flags |= sys::IBV_SEND_SIGNALED;
     }
 
     /// Posts what was pushed, with one doorbell. False if there was nothing.
@@ -171,16 +170,15 @@ impl QueuePair {
         let found = self.completions.arrived.pop_front()?.0;
         let is_receive = found.wr_id & RECEIVE != 0;
         self.receives_finished += u64::from(is_receive);
-        // SAFETY: every variant of the union is a plain number.
-        let immediate = u32::from_be(unsafe { found.imm_data_invalidated_rkey_union.imm_data });
+        let immediate = u32::from_be(found.imm_data);
         let len = found.byte_len as usize;
-        Some(if found.status != Status::IBV_WC_SUCCESS {
+        Some(if found.status != sys::IBV_WC_SUCCESS {
             Completion::Failed(found.status)
         } else if !is_receive {
             Completion::Finished(found.wr_id)
-        } else if found.wc_flags & sys::ibv_wc_flags::IBV_WC_WITH_IMM.0 == 0 {
+        } else if found.wc_flags & sys::IBV_WC_WITH_IMM == 0 {
             Completion::Foreign
-        } else if found.opcode == sys::ibv_wc_opcode::IBV_WC_RECV_RDMA_WITH_IMM {
+        } else if found.opcode == sys::IBV_WC_RECV_RDMA_WITH_IMM {
             Completion::Written { immediate, len }
         } else if len <= SLOT_BYTES {
             let offset = slot(found.wr_id & !RECEIVE);
@@ -201,11 +199,11 @@ fn slot(id: u64) -> usize {
 }
 
 /// Says what a failed completion means.
-pub(super) fn explain(status: Status::Type) -> String {
+pub(super) fn explain(status: u32) -> String {
     match status {
-        Status::IBV_WC_RETRY_EXC_ERR => "the other end's device stopped answering".into(),
-        Status::IBV_WC_REM_ACCESS_ERR => "the other end denied access to its memory".into(),
-        Status::IBV_WC_WR_FLUSH_ERR => "the device stopped the queue pair".into(),
+        sys::IBV_WC_RETRY_EXC_ERR => "the other end's device stopped answering".into(),
+        sys::IBV_WC_REM_ACCESS_ERR => "the other end denied access to its memory".into(),
+        sys::IBV_WC_WR_FLUSH_ERR => "the device stopped the queue pair".into(),
         // SAFETY: the library is loaded, and has a static string for any number.
         _ => unsafe { CStr::from_ptr(sys::ibv_wc_status_str(status)) }
             .to_string_lossy()
