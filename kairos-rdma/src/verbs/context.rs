@@ -63,7 +63,7 @@ impl List {
         let raw = created(unsafe { sys::ibv_get_device_list(&mut len) }).map_err(|cause| {
             Error::Unavailable(match cause.raw_os_error() {
                 Some(libc::ENOSYS) => "there is no RDMA device: the kernel has no RDMA support \
-                     loaded; load the NIC's driver, run scripts/softroce.sh, or use shm or tcp"
+                     loaded; load the NIC's driver, run /usr/share/kairos/scripts/softroce.sh, or use shm or tcp"
                     .into(),
                 _ => format!("cannot list the RDMA devices: {cause}"),
             })

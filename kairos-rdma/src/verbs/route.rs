@@ -29,7 +29,7 @@ impl Route {
         if ports.is_empty() {
             return Err(Error::Unavailable(
                 "there is no RDMA device; install ibverbs-providers and the NIC's driver, run \
-                 scripts/softroce.sh, or use shm or tcp"
+                 /usr/share/kairos/scripts/softroce.sh, or use shm or tcp"
                     .into(),
             ));
         }

@@ -62,6 +62,7 @@ impl QueuePair {
             )?;
         let mut pair = Self {
             raw,
+            port: route.port,
             inline_max: inline_max as usize,
             requests: vec![Default::default(); depth].into(),
             pieces: vec![Default::default(); depth].into(),

@@ -69,6 +69,7 @@ pub(super) struct QueuePair {
     pub completions: Completions,
     pub buffer: Buffer,
     pub domain: Arc<ProtectionDomain>,
+    pub port: u8,
     inline_max: usize,
     requests: Box<[sys::ibv_send_wr]>,
     pieces: Box<[sys::ibv_sge]>,

@@ -1,6 +1,10 @@
 //! The values of enums and flags. They are plain numbers, since a newer library has more of them.
 
 constants! {
+    IBV_TRANSPORT_IB: i32 = 0;
+    IBV_TRANSPORT_IWARP: i32 = 1;
+    IBV_TRANSPORT_USNIC: i32 = 2;
+    IBV_TRANSPORT_USNIC_UDP: i32 = 3;
     IBV_PORT_INIT: u32 = 2;
     IBV_PORT_ARMED: u32 = 3;
     IBV_PORT_ACTIVE: u32 = 4;
