@@ -84,6 +84,8 @@ impl Testbed {
         let memory = replica_bytes.next_multiple_of(2 << 20) * (plan.memory / plan.shard_memory());
         let recipe = Recipe {
             memory: recipe.memory.or(Some(memory)),
+            // A store this tight is nearly all data, which writers may replace during one snapshot.
+            history: (recipe.history).or(recipe.memory.is_none().then_some(memory)),
             ..recipe.clone()
         };
         let mut fleet = Fleet::spawn(program, &["--log", "warn"], None, &recipe)?;

@@ -51,7 +51,7 @@ pub(crate) use replay::Replay;
 use resignation::Resignation;
 use responses::Responses;
 use role::{Role, Standing};
-pub(crate) use service::{Asker, Service};
+pub(crate) use service::{Asker, Repeated, Service};
 pub(crate) use state::State;
 use watch::PrimaryWatch;
 

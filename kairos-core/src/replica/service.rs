@@ -42,6 +42,14 @@ pub(crate) enum Refusal {
     Crowded,
 }
 
+/// A request that another site repeats at every tick until it is answered.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Repeated {
+    Grant(GrantRequest),
+    /// A shard's inquiry, or the answer to one.
+    Settlement(TxnId),
+}
+
 pub(crate) struct Service {
     pub closer: Closer,
     pub reads: Reads,
@@ -49,10 +57,8 @@ pub(crate) struct Service {
     /// An entry's index, its asker, the space that it may take, and when a client's came.
     waiting: VecDeque<(u64, Asker, usize, Option<Timestamp>)>,
     in_flight_bytes: usize,
-    /// The grant requests that may not have been applied, with their indexes.
-    grant_requests: Vec<(GrantRequest, u64)>,
-    /// The same for the entries that shards' inquiries have led to.
-    settlements: BTreeMap<TxnId, u64>,
+    /// The index of each repeated request's entry, while that may not have been applied.
+    logged: BTreeMap<Repeated, u64>,
 }
 
 impl Service {
@@ -63,8 +69,7 @@ impl Service {
             upkeep: Upkeep::default(),
             waiting: VecDeque::new(),
             in_flight_bytes: 0,
-            grant_requests: Vec::new(),
-            settlements: BTreeMap::new(),
+            logged: BTreeMap::new(),
         }
     }
 
@@ -78,40 +83,32 @@ impl Service {
         (self.waiting).push_back((state.propose(entry), asker, 0, None));
     }
 
-    /// Logs an entry unless the log is backlogged. Whoever asked will ask again if need be.
-    pub fn submit_control(&mut self, state: &mut State, entry: Entry<'_>, asker: Option<Asker>) {
-        match asker {
-            _ if Self::is_backlogged(state) => {}
-            Some(asker) => self.submit(state, entry, asker),
-            None => _ = state.propose(entry),
-        }
-    }
-
-    /// Logs a grant request, unless a copy is on its way. A validator repeats its request many
-    /// times while one slow sync lasts, and those copies would hold the commits up.
-    pub fn request_grant(&mut self, state: &mut State, request: GrantRequest) {
-        (self.grant_requests).retain(|&(_, index)| index > state.applied);
-        if !Self::is_backlogged(state) && self.grant_requests.iter().all(|&(r, _)| r != request) {
-            let asker = Asker::Validator(request.site);
-            self.submit(state, Entry::GrantRequest(request), asker);
-            (self.grant_requests).push((request, state.log.last().index));
-        }
-    }
-
-    /// Logs what a shard's inquiry about `txn` has led to, unless a copy is on its way. The shard
-    /// asks at every tick, so copies would pile up the faster, the more they slow the log down.
-    pub fn settle(
+    /// Logs an entry unless the log is backlogged, and returns its index. Whoever asked will ask
+    /// again if need be.
+    pub fn submit_control(
         &mut self,
         state: &mut State,
-        txn: TxnId,
+        entry: Entry<'_>,
+        asker: Option<Asker>,
+    ) -> Option<u64> {
+        let index = (!Self::is_backlogged(state)).then(|| state.propose(entry))?;
+        (self.waiting).extend(asker.map(|asker| (index, asker, 0, None)));
+        Some(index)
+    }
+
+    /// The same, unless a copy is on its way. Copies would pile up the faster, the more they slow
+    /// the log down.
+    pub fn submit_once(
+        &mut self,
+        state: &mut State,
+        request: Repeated,
         entry: Entry<'_>,
         asker: Option<Asker>,
     ) {
-        let is_on_its_way =
-            (self.settlements.get(&txn)).is_some_and(|&index| index > state.applied);
-        if !is_on_its_way && !Self::is_backlogged(state) {
-            self.submit_control(state, entry, asker);
-            self.settlements.insert(txn, state.log.last().index);
+        if (self.logged.get(&request)).is_none_or(|&index| index <= state.applied)
+            && let Some(index) = self.submit_control(state, entry, asker)
+        {
+            self.logged.insert(request, index);
         }
     }
 
@@ -248,7 +245,8 @@ impl Service {
             None => {
                 env.coverage.reach(Branch::AbortedByInquiry);
                 if is_shard {
-                    self.settle(state, txn, Entry::Abort(txn), Some(asker));
+                    let request = Repeated::Settlement(txn);
+                    self.submit_once(state, request, Entry::Abort(txn), Some(asker));
                 } else {
                     self.submit_control(state, Entry::Abort(txn), Some(asker));
                 }
@@ -293,8 +291,8 @@ impl Service {
     }
 
     pub(super) fn tick(&mut self, state: &mut State, env: &mut Env) {
-        self.upkeep.inquire(state, env);
-        (self.settlements).retain(|_, &mut index| index > state.applied);
+        self.upkeep.tick(state, env);
+        (self.logged).retain(|_, &mut index| index > state.applied);
         // What an earlier primary left unfinished needs the watermark to move too.
         let (shard, time) = (&state.shard, env.time);
         let sweep_at = (shard.txn_table.newest_unswept()).map(|ts| ts + DECISION_KEEP_NS);

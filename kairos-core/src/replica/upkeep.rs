@@ -54,9 +54,10 @@ impl Upkeep {
         }
     }
 
-    /// Asks the homes about the attempts that have been staged for too long.
-    pub fn inquire(&mut self, state: &State, env: &mut Env) {
+    /// Counts the decisions, and asks the homes about attempts that have been staged for too long.
+    pub fn tick(&mut self, state: &State, env: &mut Env) {
         let (table, time) = (&state.shard.txn_table, env.time);
+        (self.decisions, self.commits) = (table.decisions(), table.commits());
         let patience_ns = PATIENCE_NS + allowance_ns(env.replication_ns(state.id));
         for staged in (table.staged.iter()).take_while(|s| s.txn.ts + patience_ns <= time) {
             let (home, shard, txn) = (staged.home, state.id, staged.txn);
@@ -74,7 +75,6 @@ impl Upkeep {
     /// The entry that drops old decisions, if one is due.
     pub fn sweep(&mut self, state: &State, env: &Env) -> Option<Entry<'_>> {
         let table = &state.shard.txn_table;
-        (self.decisions, self.commits) = (table.decisions(), table.commits());
         let up_to = table.closed - DECISION_KEEP_NS;
         let is_due = self.is_crowded(env)
             || table.has_decisions_to_sweep(up_to)

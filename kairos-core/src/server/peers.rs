@@ -4,7 +4,7 @@ use super::Server;
 use super::time::Reading;
 use crate::coverage::Branch;
 use crate::outbox::Peer;
-use crate::replica::Asker;
+use crate::replica::{Asker, Repeated};
 use crate::types::SiteId;
 use crate::wire::{Entry, GrantRequest, List, Malformed, PeerMessage, Report, Resolve, Route};
 
@@ -60,7 +60,8 @@ impl Server {
                 committed,
             }) => {
                 if let Some((service, state)) = self.replicas.serving(&self.env, shard) {
-                    service.settle(state, txn, Entry::Resolve { txn, committed }, None);
+                    let entry = Entry::Resolve { txn, committed };
+                    service.submit_once(state, Repeated::Settlement(txn), entry, None);
                 }
             }
             PeerMessage::GrantRequest(request) => self.handle_grant_request(from, request)?,
@@ -100,7 +101,8 @@ impl Server {
         if usurps && !env.layout.validates_at_primaries() {
             self.env.coverage.reach(Branch::GrantKeptForHolder);
         } else {
-            service.request_grant(state, request);
+            let (entry, asker) = (Entry::GrantRequest(request), Asker::Validator(from));
+            service.submit_once(state, Repeated::Grant(request), entry, Some(asker));
         }
         Ok(())
     }

@@ -38,7 +38,7 @@ pub struct Stored<'a> {
 }
 
 /// A request for a validator's role or ceiling.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct GrantRequest {
     /// The validator.
     pub validator: ValidatorId,
