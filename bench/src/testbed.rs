@@ -55,6 +55,8 @@ pub struct Setting {
     pub clock_error_ns: Option<u64>,
     /// What commits promise.
     pub promise: &'static str,
+    /// Why that is not strict.
+    pub promise_reason: Option<String>,
     /// `memory` or `disk`.
     pub durability: String,
     /// Node processes.
@@ -249,6 +251,7 @@ impl Testbed {
             clock: info.clock,
             clock_error_ns: info.clock_error.map(|error| error.as_nanos() as u64),
             promise: kairos_host::promise(info.strict),
+            promise_reason: info.promise_reason,
             durability: cluster.durability.to_string(),
             nodes: cluster.nodes.len(),
             shards: cluster.shards,

@@ -149,7 +149,7 @@ impl Network {
             self.servers[usize::from(site)].set_time(now);
             self.advance_site(SiteId(site.into()));
         }
-        self.client.set_time(now);
+        self.client.set_time(now, Default::default);
         self.advance_client();
     }
 

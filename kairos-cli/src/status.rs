@@ -76,8 +76,10 @@ fn describe(overview: &Overview) -> String {
     };
     let (promise, durability) = (overview.promise, &overview.durability);
     let nodes = overview.nodes.iter().map(|node| node_row(overview, node));
+    let why = (overview.promise_reason.iter()).map(|why| format!("not strict: {why}\n"));
+    let why = String::from_iter(why);
     let mut parts = vec![
-        format!("{promise}; durability {durability}; {failover}\n"),
+        format!("{promise}; durability {durability}; {failover}\n{why}"),
         table(
             [
                 "NODE",

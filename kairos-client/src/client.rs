@@ -321,19 +321,25 @@ impl Client {
             Ok(shared) => shared,
             Err(error) => return Info::unconnected(&self.connector.origin().clock.source, &error),
         };
-        let clock = shared.family.clock.status();
+        let clock = kairos_host::ClockStatus::of(&shared.family.clock);
         let mut engine = shared.lock();
         engine.set_time();
+        let (strict, agreement) = (
+            engine.coordinator.is_strict(),
+            engine.coordinator.agreement(),
+        );
         Info {
             links: engine
                 .open_links()
                 .map(|(_, fabric)| Fabric::of(fabric))
                 .collect(),
             device: engine.device.clone(),
-            clock: clock.source.to_string(),
+            promise_reason: (!strict)
+                .then(|| kairos_host::why_client_is_not_strict(&clock, agreement)),
+            clock: clock.source,
             clock_error: clock.error_ns.map(Duration::from_nanos),
             clock_reason: clock.reason,
-            strict: engine.coordinator.is_strict(),
+            strict,
         }
     }
 }

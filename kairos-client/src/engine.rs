@@ -43,9 +43,11 @@ pub(crate) struct Engine {
 impl Engine {
     pub fn new(config: Config, survey: Survey, clock: Clock) -> kairos_host::Result<Self> {
         let Survey { layout, nodes } = survey;
+        let mut coordinator = Coordinator::new(config, layout, kairos_host::now(&clock));
+        coordinator.set_reference(kairos_host::reference(clock.reference()));
         Ok(Self {
-            by_site: vec![None; layout.sites().len()],
-            coordinator: Coordinator::new(config, layout, kairos_host::now(&clock)),
+            by_site: vec![None; coordinator.layout().sites().len()],
+            coordinator,
             links: Links::new()?,
             nodes: nodes.into_iter().map(Remote::new).collect(),
             waiters: Waiters::default(),
@@ -65,7 +67,7 @@ impl Engine {
     #[inline]
     pub fn set_time(&mut self) -> u64 {
         let now = kairos_host::now(&self.clock);
-        self.coordinator.set_time(now);
+        (self.coordinator).set_time(now, || kairos_host::reference(self.clock.reference()));
         now.monotonic_ns
     }
 

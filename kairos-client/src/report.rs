@@ -98,6 +98,8 @@ pub struct Info {
     pub clock_reason: String,
     /// Whether commits are strictly serializable, as opposed to only serializable.
     pub strict: bool,
+    /// Why they are not. An idle client has only what it last heard of the nodes' clocks.
+    pub promise_reason: Option<String>,
 }
 
 impl Info {
@@ -110,6 +112,7 @@ impl Info {
             clock_error: None,
             clock_reason: cause.to_string(),
             strict: false,
+            promise_reason: Some(cause.to_string()),
         }
     }
 }

@@ -30,6 +30,8 @@ pub struct Cluster {
     pub history: Option<u64>,
     /// How long a node may be silent before it is taken for dead.
     pub failure_timeout: Duration,
+    /// How long an RDMA device may take to send a lost packet again.
+    pub resend_timeout: Duration,
     /// Where time comes from.
     pub clock: ClockSettings,
     /// Who decides which node leads a shard.
@@ -134,6 +136,7 @@ impl Cluster {
             memory: 1 << 30,
             history: None,
             failure_timeout: Duration::from_millis(400),
+            resend_timeout: Duration::from_millis(540),
             clock: ClockSettings::default(),
             control: Control::default(),
             access: Access::default(),

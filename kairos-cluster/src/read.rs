@@ -26,6 +26,7 @@ const TOP: &[&str] = &[
     "memory",
     "history",
     "failure_timeout",
+    "resend_timeout",
     "device",
     "gid_index",
     "traffic_class",
@@ -158,6 +159,9 @@ fn read_cluster(text: &str, base: &Path) -> Result<Cluster> {
         failure_timeout: top
             .get("failure_timeout", |f| f.parsed(parse_duration))?
             .unwrap_or(default.failure_timeout),
+        resend_timeout: top
+            .get("resend_timeout", |f| f.parsed(parse_duration))?
+            .unwrap_or(default.resend_timeout),
         clock: clock
             .as_ref()
             .map_or(Ok(default.clock), |s| read_clock(s, base))?,

@@ -17,6 +17,8 @@ pub(crate) const CORES: RangeInclusive<usize> = 0..=1023;
 const NODES_MAX: usize = 256;
 const NAME_MAX_BYTES: usize = 63;
 const SHARD_MEMORY_MIN: u64 = 12 << 20;
+/// A verbs link that stays silent for longer is closed.
+const RESEND_TIMEOUT: RangeInclusive<Duration> = Duration::ZERO..=Duration::from_secs(5);
 const FAILURE_TIMEOUT: RangeInclusive<Duration> =
     Duration::from_millis(10)..=Duration::from_secs(3600);
 
@@ -76,15 +78,20 @@ pub(crate) fn check(cluster: &Cluster) -> Checked {
         }
     }
     check_shape(cluster)?;
-    require!(
-        FAILURE_TIMEOUT.contains(&cluster.failure_timeout),
-        Table::Top,
-        "failure_timeout",
-        "failure_timeout is {}; use {} to {}",
-        format_duration(cluster.failure_timeout),
-        format_duration(*FAILURE_TIMEOUT.start()),
-        format_duration(*FAILURE_TIMEOUT.end())
-    );
+    for (key, timeout, range) in [
+        ("failure_timeout", cluster.failure_timeout, FAILURE_TIMEOUT),
+        ("resend_timeout", cluster.resend_timeout, RESEND_TIMEOUT),
+    ] {
+        require!(
+            range.contains(&timeout),
+            Table::Top,
+            key,
+            "{key} is {}; use {} to {}",
+            format_duration(timeout),
+            format_duration(*range.start()),
+            format_duration(*range.end())
+        );
+    }
     let service_level = cluster.service_level.unwrap_or(0);
     within(Table::Top, "service_level", service_level, SERVICE_LEVELS)?;
     filled(Table::Top, "device", cluster.device.as_deref())?;

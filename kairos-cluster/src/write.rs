@@ -86,6 +86,7 @@ fn cluster(cluster: &Cluster) -> String {
     out.set("memory", format_size(cluster.memory));
     out.maybe("history", cluster.history.map(format_size));
     out.set("failure_timeout", format_duration(cluster.failure_timeout));
+    out.set("resend_timeout", format_duration(cluster.resend_timeout));
     out.maybe("device", cluster.device.as_ref());
     out.maybe("gid_index", cluster.gid_index);
     out.maybe("traffic_class", cluster.traffic_class);

@@ -27,6 +27,7 @@ fn every_key_is_read() {
     );
     assert_eq!(cluster.shard_history(), 20 << 20);
     assert_eq!(cluster.failure_timeout, Duration::from_millis(1500));
+    assert_eq!(cluster.resend_timeout, Duration::from_millis(70));
     assert_eq!(
         (cluster.device.as_deref(), cluster.gid_index),
         (Some("mlx5_0"), Some(3))
@@ -186,6 +187,7 @@ fn each_mistake_gets_its_line_and_a_remedy() {
         (format!("service_level = 16\n{A}"), 1, "0 to 15"),
         (format!("failure_timeout = 400\n{A}"), 1, "as in 160us"),
         (format!("failure_timeout = \"4us\"\n{A}"), 1, "use 10ms to"),
+        (format!("resend_timeout = \"1m\"\n{A}"), 1, "to 5s"),
         (
             format!("fabric = \"rdma\"\n{A}"),
             1,

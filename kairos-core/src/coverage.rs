@@ -114,6 +114,8 @@ branches! {
     ReadFromHistory = "read_from_history",
     /// A shard no longer had what a snapshot asked for.
     HistoryLost = "history_lost",
+    /// A site heard that two nodes follow different grandmasters.
+    GrandmastersDiffer = "grandmasters_differ",
 }
 
 /// How often one server or client has taken each rare branch.

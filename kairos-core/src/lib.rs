@@ -15,6 +15,7 @@ pub mod layout;
 pub mod lease;
 pub mod limits;
 pub mod outbox;
+pub mod reference;
 mod replica;
 mod routes;
 pub mod rules;

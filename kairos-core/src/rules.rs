@@ -38,6 +38,8 @@ pub enum Rule {
     StagedAtHomeIsUndecided,
     /// 18. A home keeps a commit that its client has not acknowledged, or says that it has forgotten.
     UnclaimedCommitsStay,
+    /// 19. A commit is strict only if a majority of the nodes share its clock's reference.
+    ClocksShareReference,
     /// A bucket proves a key absent only if the index size that it was written with leads there.
     BucketSpeaksForItsKeys,
     /// An entry is committed only once a majority holds it.

@@ -10,6 +10,7 @@ mod error;
 mod genesis;
 mod identity;
 mod overview;
+mod promise;
 mod random;
 mod secret;
 mod settings;
@@ -22,7 +23,8 @@ pub use contact::Contact;
 pub use error::{Error, Result};
 pub use genesis::{Genesis, Shape};
 pub use identity::{another_cluster, is_forwarded};
-pub use overview::{NodeOverview, Overview, ShardOverview, ValidatorOverview, promise};
+pub use overview::{NodeOverview, Overview, ShardOverview, ValidatorOverview};
+pub use promise::{promise, reference, why_client_is_not_strict};
 pub use random::random_id;
 pub use secret::create_secret;
 pub use settings::{

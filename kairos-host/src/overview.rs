@@ -9,6 +9,7 @@ use kairos_core::server::{HOT_KEYS_MAX, HotKey, ShardStatus};
 use kairos_core::types::{ShardId, SiteId, ValidatorId};
 use serde::Serialize;
 
+use crate::promise::{promise, why_nodes_are_not_strict};
 use crate::{ClockStatus, Contact, NodeStatus, Ops, Result, Shape};
 
 /// The state of a cluster.
@@ -22,8 +23,10 @@ pub struct Overview {
     pub control: &'static str,
     /// Whether the roles of a lost node move to others.
     pub failover: bool,
-    /// What the nodes' clocks allow: see [`promise`].
+    /// What the nodes' clocks allow: see [`promise()`].
     pub promise: &'static str,
+    /// Why that is not strict.
+    pub promise_reason: Option<String>,
     /// Every node of the cluster file.
     pub nodes: Vec<NodeOverview>,
     /// Every shard.
@@ -110,15 +113,6 @@ pub struct ValidatorOverview {
     pub node: Option<String>,
 }
 
-/// Names the promise in force.
-pub fn promise(strict: bool) -> &'static str {
-    if strict {
-        "strictly serializable"
-    } else {
-        "serializable"
-    }
-}
-
 impl Overview {
     /// Asks every node. Fails if none answers.
     pub fn ask(contact: &Contact, cluster: &Cluster) -> Result<Self> {
@@ -150,6 +144,9 @@ impl Overview {
         let mut hot_keys = Vec::from_iter(servers().flat_map(|server| server.hot_keys.clone()));
         hot_keys.sort_by(|a, b| b.writes_per_s().total_cmp(&a.writes_per_s()));
         hot_keys.truncate(HOT_KEYS_MAX);
+        let clocks = (cluster.nodes.iter().zip(&answers))
+            .filter_map(|(node, answer)| Some((node.name.as_str(), &answer.as_ref().ok()?.clock)));
+        let promise_reason = why_nodes_are_not_strict(&Vec::from_iter(clocks), cluster.nodes.len());
         Ok(Self {
             hot_keys,
             incarnation: genesis.map(|genesis| format!("{:016x}", genesis.incarnation)),
@@ -160,7 +157,8 @@ impl Overview {
                 Control::Etcd(_) => "etcd",
             },
             failover: cluster.control != Control::None,
-            promise: promise(up().all(|node| node.clock.allows_strict())),
+            promise: promise(promise_reason.is_none()),
+            promise_reason,
             nodes: (cluster.nodes.iter().zip(&answers))
                 .map(|(node, answer)| NodeOverview::of(node, contact.route(&node.address), answer))
                 .collect(),

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Genesis, Result};
 
 /// Covers these messages and those of `kairos_core::wire`.
-const PROTOCOL_VERSION: u32 = 4;
+const PROTOCOL_VERSION: u32 = 5;
 
 /// A request to a node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

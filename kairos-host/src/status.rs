@@ -5,8 +5,8 @@ use std::ops::{Add, Sub};
 
 use kairos_core::limits::CLOCK_ERROR_MAX_NS;
 use kairos_core::server;
-use kairos_core::types::SiteId;
-use kairos_ptp::Clock;
+use kairos_core::types::{MILLISECOND, SiteId};
+use kairos_ptp::{Clock, Reference};
 use kairos_rdma::Counters;
 use serde::{Deserialize, Serialize};
 
@@ -43,12 +43,24 @@ pub struct ClockStatus {
     pub synchronized: bool,
     /// Where the bound comes from, or why there is none.
     pub reason: String,
+    /// What the bound is relative to.
+    pub reference: Reference,
 }
 
 impl ClockStatus {
     /// Whether its bound is one that commits wait out.
     pub fn allows_strict(&self) -> bool {
         self.error_ns.is_some_and(|ns| ns <= CLOCK_ERROR_MAX_NS)
+    }
+
+    /// Why it has no such bound.
+    pub(crate) fn why_not_strict(&self) -> Option<String> {
+        let fault = match self.error_ns {
+            _ if self.allows_strict() => return None,
+            Some(_) => format!("a bound over {} ms", CLOCK_ERROR_MAX_NS / MILLISECOND),
+            None => "no error bound".into(),
+        };
+        Some(format!("the clock has {fault} ({})", self.reason))
     }
 
     /// The state of `clock` now.
@@ -59,6 +71,7 @@ impl ClockStatus {
             error_ns: status.error_ns,
             synchronized: status.synchronized,
             reason: status.reason,
+            reference: status.reference,
         }
     }
 }

@@ -130,6 +130,8 @@ impl Worker {
         let busy = self.receive(now.monotonic_ns);
         if now.monotonic_ns >= self.next_look_ns {
             self.look_for_streams(now.monotonic_ns);
+            let reference = self.context.clock.reference();
+            self.server.set_reference(kairos_host::reference(reference));
         }
         if now.monotonic_ns >= self.next_tick_ns {
             self.tick(now.monotonic_ns)?;
@@ -209,7 +211,11 @@ impl Worker {
             }
             self.interrupted.retain(|&(other, _)| other != site);
             tracing::debug!(node = self.context.me().name, peer = self.name_of(site), %fabric, "linked");
-            self.server.handle_site_connected();
+            let resend_ns = match fabric {
+                Fabric::Verbs => self.context.cluster.resend_timeout.as_nanos() as u64,
+                _ => 0,
+            };
+            self.server.handle_site_connected(site, resend_ns);
         }
         self.peers
             .insert(self.links.insert(link), remote, fabric, device);
@@ -308,6 +314,13 @@ fn log(node: &str, notice: Notice) {
         Notice::CatchingUp(shard) => tracing::info!(node, %shard, "catching up"),
         Notice::CaughtUp(shard) => tracing::info!(node, %shard, "caught up"),
         Notice::Validating(validator) => tracing::info!(node, %validator, "validating"),
+        Notice::GrandmastersDiffer => tracing::warn!(
+            node,
+            "the nodes follow different PTP grandmasters, so commits are not strict; `kairos status` names them"
+        ),
+        Notice::GrandmastersAgree => {
+            tracing::info!(node, "the nodes' grandmasters no longer differ")
+        }
         Notice::OutOfMemory(shard) => {
             tracing::error!(node, %shard, "the replica does not fit; raise this node's `memory`");
         }

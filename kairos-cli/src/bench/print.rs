@@ -39,10 +39,12 @@ pub fn describe_setting(setting: &Setting) -> String {
         true => polling.clone(),
         false => format!("{polling} (nodes {node_polling})"),
     };
+    let why = (setting.promise_reason.iter()).map(|why| format!("\nnot strict: {why}"));
+    let why = String::from_iter(why);
     format!(
         "fabric {fabric}{device}, clock {clock}, {promise}, durability {durability}, \
          polling {polling}\n\
-         nodes {nodes}, shards {shards}, replicas {replicas}, validators {validators}"
+         nodes {nodes}, shards {shards}, replicas {replicas}, validators {validators}{why}"
     )
 }
 

@@ -21,6 +21,7 @@ fn ycsb_counts_commits_and_the_work_of_client_and_nodes() {
     let at = |pointer| number(&report, pointer);
     assert_eq!(report["fabric"], "shm");
     assert_eq!(report["promise"], "strictly serializable");
+    assert!(report["promise_reason"].is_null());
     assert_eq!(report["durability"], "memory");
     assert_eq!(
         at("/committed"),

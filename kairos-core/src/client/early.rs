@@ -279,16 +279,6 @@ impl Coordinator {
         }
     }
 
-    /// The clock has been found wrong, so what it dated before cannot commit as strict.
-    #[cold]
-    pub(super) fn doubt_early_timestamps(&mut self) {
-        for index in self.txns.indexes() {
-            let txn = &mut self.txns[index];
-            txn.early.bounded = false;
-            txn.pin.iter_mut().for_each(|pin| pin.bounded = false);
-        }
-    }
-
     /// The validator whose bounds a transaction is waiting for.
     pub(super) fn awaited_validator(&self, index: usize) -> Option<ValidatorId> {
         let txn = &self.txns[index];
@@ -306,7 +296,7 @@ impl Coordinator {
         let ts = txn.early_timestamp().filter(|_| txn.phase == Phase::Idle)?;
         let strict = match self.commit_wait_ns(ts, txn.early.bounded) {
             Some(1..) => return None,
-            wait_ns => wait_ns.is_some(),
+            wait_ns => wait_ns.is_some() && self.shares_reference,
         };
         self.guesses.learn(txn);
         self.cache.costs.add_run(txn.meter);

@@ -72,6 +72,8 @@ use crate::coverage::{Branch, Coverage};
 use crate::layout::Layout;
 use crate::limits::{self, allowance_ns};
 use crate::outbox::Outgoing;
+use crate::reference::{Agreement, Reference};
+use crate::rules::{Rule, enforced};
 use crate::types::{Now, SiteId};
 use crate::wire::{ListBuffer, Malformed, Reply, decode};
 
@@ -80,6 +82,9 @@ pub struct Coordinator {
     config: Config,
     now: Now,
     clock: CommitClock,
+    reference: Reference,
+    /// Whether the nodes' clocks admit that reference.
+    shares_reference: bool,
     sites: Sites,
     cache: Cache,
     txns: Txns,
@@ -112,6 +117,8 @@ impl Coordinator {
         Self {
             now,
             clock: CommitClock::default(),
+            reference: Reference::default(),
+            shares_reference: true,
             sites: Sites::new(layout),
             cache: Cache::new(
                 config.policy.clone(),
@@ -163,16 +170,27 @@ impl Coordinator {
 
     /// Sets the time for the calls that follow. Commits and early validations are dated by it, so
     /// it must have been read after the application asked for the steps that then start.
+    ///
+    /// `reference` is asked what the clock's bound is relative to, if that may have changed.
     #[inline]
-    pub fn set_time(&mut self, now: Now) {
+    pub fn set_time(&mut self, now: Now, reference: impl FnOnce() -> Reference) {
         if std::mem::replace(&mut self.now, now).generation != now.generation {
-            self.doubt_early_timestamps();
+            self.doubt_timestamps();
+            self.set_reference(reference());
         }
         self.cache.check_clock(now);
         if self.clock.needs_reading() && self.clock.judge(now) {
             self.coverage.reach(Branch::TimeBorrowed);
-            self.doubt_early_timestamps();
+            self.doubt_timestamps();
         }
+    }
+
+    /// Says what the clock's bound is relative to, before the first transaction.
+    #[cold]
+    pub fn set_reference(&mut self, reference: Reference) {
+        self.reference = reference;
+        self.shares_reference =
+            self.sites.agreement.admits(reference) || !enforced(Rule::ClocksShareReference);
     }
 
     /// Opens a transaction.
@@ -266,6 +284,10 @@ impl Coordinator {
                 if std::mem::take(&mut self.awaits_homes) {
                     self.review_homes();
                 }
+            }
+            Reply::Agreement(agreement) => {
+                self.sites.agreement = agreement;
+                self.set_reference(self.reference);
             }
             // It may come from a past that a restore has undone.
             _ if self.sites.reach(from) == Reach::Down => {}
@@ -377,7 +399,18 @@ impl Coordinator {
     /// Whether commits are now strictly serializable, as opposed to only serializable.
     #[inline]
     pub fn is_strict(&self) -> bool {
+        self.is_bounded() && self.shares_reference
+    }
+
+    /// Whether timestamps now allow for the clock's error.
+    #[inline]
+    fn is_bounded(&self) -> bool {
         self.clock.error_ns(self.now).is_some()
+    }
+
+    /// What the client has last heard of the nodes' clocks.
+    pub fn agreement(&self) -> Agreement {
+        self.sites.agreement
     }
 
     /// The addresses of the large tables that reads go through at random.

@@ -101,7 +101,7 @@ impl Coordinator {
     }
 
     fn start_waiting_steps(&mut self) -> bool {
-        let (ts, bounded) = (self.present(), self.is_strict());
+        let (ts, bounded) = (self.present(), self.is_bounded());
         for at in 0..self.read_queue.waiting.len() {
             let index = self.read_queue.waiting[at];
             if self.txns[index].phase == Phase::Queued {

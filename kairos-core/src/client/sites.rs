@@ -7,6 +7,7 @@ use super::keys::Written;
 use crate::layout::Layout;
 use crate::limits::REPLICATION_MAX_NS;
 use crate::outbox::{Outbox, Peer};
+use crate::reference::Agreement;
 use crate::routes::Routes;
 use crate::rules::{Rule, enforced};
 use crate::store::Lookup;
@@ -60,6 +61,8 @@ pub(super) enum Links {
 pub(super) struct Sites {
     pub layout: Layout,
     pub outbox: Outbox,
+    /// The last word from any site on the nodes' clocks.
+    pub agreement: Agreement,
     routes: Routes,
     sites: Vec<Site>,
     continuity: Continuity,
@@ -79,6 +82,7 @@ impl Sites {
         };
         Self {
             outbox: Outbox::default(),
+            agreement: Agreement::default(),
             routes: Routes::new(&layout),
             sites: layout.sites().map(site).collect(),
             continuity: Continuity::new(layout.sites().len()),
@@ -274,7 +278,7 @@ impl Sites {
                 serial: self.continuity.take_serial(),
                 sent_ns: now_ns,
             };
-            (self.outbox).push(Peer::Site(id), false, &Request::Ping(ping));
+            (self.outbox).push(Peer::Site(id), false, &Request::Ping(ping, self.agreement));
         }
     }
 

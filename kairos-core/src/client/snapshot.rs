@@ -61,7 +61,7 @@ impl Coordinator {
     /// follows every strict commit that had returned before it was chosen.
     pub fn pinned_instant(&self, Handle(index): Handle) -> Option<Commit> {
         let pin = self.txns[index].pin.as_ref()?;
-        let (ts, strict) = (pin.id.ts, pin.bounded);
+        let (ts, strict) = (pin.id.ts, pin.bounded && self.shares_reference);
         Some(Commit { ts, strict })
     }
 
@@ -82,7 +82,7 @@ impl Coordinator {
         self.txns[index].pin = Some(Box::new(Pin {
             id,
             lead_ns,
-            bounded: self.is_strict(),
+            bounded: self.is_bounded(),
             shards,
             unanswered: shards,
             ..Pin::default()

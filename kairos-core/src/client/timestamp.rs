@@ -70,6 +70,16 @@ impl Coordinator {
         (self.clock).observe(self.now, TimeSample { time, is_settled }, sent_ns);
     }
 
+    /// The clock has been found wrong or has a new reference, so what it dated cannot be strict.
+    #[cold]
+    pub(super) fn doubt_timestamps(&mut self) {
+        for index in self.txns.indexes() {
+            let txn = &mut self.txns[index];
+            (txn.attempt.bounded, txn.early.bounded) = (false, false);
+            txn.pin.iter_mut().for_each(|pin| pin.bounded = false);
+        }
+    }
+
     /// How long it is, by the last reading, until every clock within its bound is past `ts`.
     /// `None` if waiting would not make the commit strict.
     #[inline]
@@ -92,7 +102,8 @@ impl Coordinator {
                 self.wake_in(index, wait_ns);
             }
             _ => {
-                let strict = wait_ns.is_some_and(|wait_ns| wait_ns == 0 || !expired);
+                let waited = wait_ns.is_some_and(|wait_ns| wait_ns == 0 || !expired);
+                let strict = waited && self.shares_reference;
                 self.txns[index].commit = Commit { ts: id.ts, strict };
                 self.finish(index, None);
             }

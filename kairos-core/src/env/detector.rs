@@ -4,7 +4,7 @@ use crate::types::SiteId;
 
 pub(crate) struct FailureDetector {
     me: SiteId,
-    timeout_ns: u64,
+    timeouts_ns: Vec<u64>,
     alive_until_ns: Vec<u64>,
 }
 
@@ -13,7 +13,7 @@ impl FailureDetector {
     pub fn new(me: SiteId, sites: usize, timeout_ns: u64, grace_until_ns: u64) -> Self {
         Self {
             me,
-            timeout_ns,
+            timeouts_ns: vec![timeout_ns; sites],
             alive_until_ns: vec![grace_until_ns; sites],
         }
     }
@@ -23,7 +23,16 @@ impl FailureDetector {
     }
 
     pub fn hear_from(&mut self, site: SiteId, now_ns: u64) {
-        self.alive_until_ns[usize::from(site.0)] = now_ns + self.timeout_ns;
+        self.alive_until_ns[usize::from(site.0)] = now_ns + self.timeout_ns(site);
+    }
+
+    /// The silence after which `site` is taken for dead.
+    pub fn timeout_ns(&self, site: SiteId) -> u64 {
+        self.timeouts_ns[usize::from(site.0)]
+    }
+
+    pub fn set_timeout(&mut self, site: SiteId, timeout_ns: u64) {
+        self.timeouts_ns[usize::from(site.0)] = timeout_ns;
     }
 
     /// The connection to `site` has closed.

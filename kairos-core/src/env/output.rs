@@ -46,6 +46,10 @@ pub enum Notice {
     OutOfMemory(ShardId),
     /// This site has begun to run a validator.
     Validating(ValidatorId),
+    /// Two nodes' clocks have different references, so commits are not strict.
+    GrandmastersDiffer,
+    /// That has ended.
+    GrandmastersAgree,
 }
 
 /// A reply that tells the time. It waits for the next round, whose reading of the clock is

@@ -35,7 +35,7 @@ impl Report {
 
 impl Replica {
     pub(super) fn hear_primary(&mut self, env: &Env) {
-        self.watch.hear_primary(env);
+        self.watch.hear_primary(env, &self.state);
         let report = &mut self.reports[self.state.owner()];
         report.resigning &= report.epoch == self.state.promised;
         (report.leading, report.epoch) = (true, self.state.promised);
@@ -47,7 +47,7 @@ impl Replica {
             return;
         }
         self.state.promised = epoch;
-        self.watch.hear_primary(env);
+        self.watch.hear_primary(env, &self.state);
         if let Standing::Rebuilding { inbound, .. } = &mut self.standing {
             *inbound = None;
         }
@@ -117,7 +117,7 @@ impl Replica {
         let (owner, report) = (self.state.owner(), self.reports[self.state.owner()]);
         let was_leading = report.leading && report.epoch == self.state.promised;
         if was_leading && self.state.group.other_at(site) == Some(owner) {
-            self.watch.hear_primary(env);
+            self.watch.hear_primary(env, &self.state);
         }
     }
 

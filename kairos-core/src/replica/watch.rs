@@ -1,5 +1,6 @@
 //! The timers by which a replica decides when to stand for election. None bears on safety.
 
+use super::state::State;
 use crate::env::{Env, Failover, grace_until_ns};
 
 pub(super) struct PrimaryWatch {
@@ -19,8 +20,9 @@ impl PrimaryWatch {
         }
     }
 
-    pub fn hear_primary(&mut self, env: &Env) {
-        self.led_until_ns = env.now_ns + env.config.failure_timeout_ns;
+    pub fn hear_primary(&mut self, env: &Env, state: &State) {
+        let primary = state.group.site(state.owner());
+        self.led_until_ns = env.now_ns + env.detector.timeout_ns(primary);
     }
 
     /// The connection to the primary has closed, which need not wait for a timeout.

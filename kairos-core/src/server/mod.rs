@@ -11,6 +11,7 @@ mod hot;
 mod peers;
 mod pongs;
 mod preload;
+mod references;
 mod requests;
 mod status;
 mod time;
@@ -23,6 +24,7 @@ use echoes::Echoes;
 use gets::Gets;
 use hot::HotKeys;
 pub use hot::{HOT_KEYS_MAX, HotKey};
+use references::References;
 pub use status::Status;
 use time::ClusterTime;
 use validator_role::ValidatorRole;
@@ -33,6 +35,7 @@ use crate::hash::scramble;
 use crate::layout::Layout;
 use crate::limits::{CLOCK_ERROR_MAX_NS, NEAR_NS};
 use crate::outbox::{Outbox, Outgoing, Peer};
+use crate::reference::Reference;
 pub use crate::replica::status::{BackupStatus, LogView, ShardStatus};
 use crate::replica::{Replica, Service, State};
 use crate::shard::Shard;
@@ -82,6 +85,8 @@ pub struct Server {
     validators: Vec<ValidatorRole>,
     time: ClusterTime,
     echoes: Echoes,
+    reference: Reference,
+    references: References,
     now: Now,
     tick_ns: u64,
     heartbeats: TickBudget,
@@ -116,7 +121,11 @@ impl Server {
             .filter(|&id| env.layout.validator_sites(id).contains(&site))
             .map(ValidatorRole::new)
             .collect();
+        let mut references = References::new(env.layout.node_count());
+        references.hear(&mut env, node, Some(Reference::default()));
         Self {
+            reference: Reference::default(),
+            references,
             echoes: Echoes::new(env.layout.sites().len()),
             heartbeats: TickBudget::new(HEARTBEATS_PER_TICK),
             group_commit: GroupCommit::new(&env, &replicas),
@@ -143,6 +152,15 @@ impl Server {
         self.now = now;
         if !self.env.output.timed_replies.is_empty() {
             self.send_timed_replies();
+        }
+    }
+
+    /// Says what the clock's bound is relative to.
+    pub fn set_reference(&mut self, reference: Reference) {
+        if std::mem::replace(&mut self.reference, reference) != reference {
+            let node = self.env.layout.locate(self.env.config.site).0;
+            self.references.hear(&mut self.env, node, Some(reference));
+            self.env.heartbeat_now();
         }
     }
 
@@ -210,8 +228,13 @@ impl Server {
         self.tick_ns = env.now_ns + env.heartbeat_ns();
         self.heartbeats.refill();
         env.heartbeat_now();
-        for site in env.layout.sites().filter(|&site| !env.is_alive(site)) {
-            self.time.hear(env.layout.locate(site).0, None);
+        let own = env.layout.locate(env.config.site).0;
+        for site in env.layout.sites() {
+            let node = env.layout.locate(site).0;
+            if node != own && !env.is_alive(site) {
+                self.time.hear(node, None);
+                self.references.hear(env, node, None);
+            }
         }
         self.time.tally(self.now);
         env.near_ns = NEAR_NS + 2 * self.now.error_ns.unwrap_or(0).min(CLOCK_ERROR_MAX_NS);

@@ -23,6 +23,7 @@ impl Server {
         match message {
             PeerMessage::Heartbeat {
                 clock,
+                reference,
                 sent_ns,
                 echo_ns,
                 time,
@@ -30,7 +31,11 @@ impl Server {
                 reports,
             } => {
                 let reading = clock.map(|clock| Reading { clock, echo_ns });
-                self.time.hear(env.layout.locate(from).0, reading);
+                let node = env.layout.locate(from).0;
+                self.time.hear(node, reading);
+                if node != env.layout.locate(env.config.site).0 {
+                    self.references.hear(env, node, Some(reference));
+                }
                 self.echoes.hear(from, sent_ns);
                 self.time.witness(time);
                 self.handle_news(from, routes, reports);
@@ -154,8 +159,13 @@ impl Server {
         }
     }
 
-    /// Takes the news that a connection to another site has opened.
-    pub fn handle_site_connected(&mut self) {
+    /// Takes the news that a connection to `site` has opened. If it loses a packet, it delivers
+    /// nothing for up to `resend_ns`.
+    pub fn handle_site_connected(&mut self, site: SiteId, resend_ns: u64) {
+        // The silence starts up to one heartbeat before the loss, and another is to spare.
+        let silence_ns = resend_ns + 2 * self.env.heartbeat_ns();
+        let timeout_ns = silence_ns.max(self.env.config.failure_timeout_ns);
+        self.env.detector.set_timeout(site, timeout_ns);
         self.env.heartbeat_now();
         self.tick_ns = 0;
     }
@@ -175,6 +185,7 @@ impl Server {
         for site in env.layout.sites().filter(|&site| site != env.config.site) {
             let heartbeat = PeerMessage::Heartbeat {
                 clock: now.trusted.then_some(now.time),
+                reference: self.reference,
                 sent_ns: now.monotonic_ns,
                 echo_ns: self.echoes.echo_ns(site, now.monotonic_ns),
                 time: env.time,

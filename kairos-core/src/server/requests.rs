@@ -18,10 +18,12 @@ impl Server {
     ) -> Result<(), Malformed> {
         let env = &mut self.env;
         match request {
-            Request::Ping(ping) => env
-                .output
-                .timed_replies
-                .push((client, TimedReply::Pong(ping))),
+            Request::Ping(ping, agreement) => {
+                if agreement != self.references.agreement {
+                    env.reply(client, &Reply::Agreement(self.references.agreement));
+                }
+                (env.output.timed_replies).push((client, TimedReply::Pong(ping)));
+            }
             Request::Echo => env.reply(client, &Reply::Echo),
             Request::Get(get) => self.queue_get(client, get, Wanted::Latest)?,
             Request::Share(get) => self.queue_get(client, get, Wanted::Shared)?,

@@ -10,13 +10,15 @@ use super::validation::{
     EarlyValidate, ListWrites, Listing, Reserve, TimeSample, Validate, Verdict,
 };
 use super::write::Write;
+use crate::reference::Agreement;
 use crate::types::{Epoch, IdSet, KeyHash, ShardId, Timestamp, TxnId, ValidatorId, word};
 
 /// What a client asks of a site.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Request<'a> {
-    /// Asks for routes, watermarks and the time, and keeps the watermarks moving.
-    Ping(Ping),
+    /// Asks for routes, watermarks and the time, and keeps the watermarks moving. It says what the
+    /// client takes the nodes' clocks to follow.
+    Ping(Ping, Agreement),
     /// Reads a key through the server.
     Get(#[serde(borrow)] Get<'a>),
     /// Asks a validator for its verdict.
@@ -161,6 +163,9 @@ pub struct Resolve {
 /// What a site tells a client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Reply<'a> {
+    /// Corrects a [`Request::Ping`]. Unlike the pong it leaves at once, so a client that has been
+    /// idle has it before the verdicts that it asked for next.
+    Agreement(Agreement),
     /// Answers [`Request::Ping`].
     Pong {
         /// The request.

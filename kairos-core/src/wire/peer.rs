@@ -7,6 +7,7 @@ use super::codec::{Bytes, List};
 use super::log::{Grant, GrantRequest};
 use super::replica::{ReplicaMessage, Report};
 use super::route::Route;
+use crate::reference::Reference;
 use crate::types::{Epoch, ShardId, SiteId, Timestamp, TxnId, ValidatorId};
 
 /// What one site says to another.
@@ -16,6 +17,8 @@ pub enum PeerMessage<'a> {
     Heartbeat {
         /// The sender's own clock, if it trusts it.
         clock: Option<Timestamp>,
+        /// What that clock's bound is relative to.
+        reference: Reference,
         /// The sender's monotonic clock at that reading.
         sent_ns: u64,
         /// What the receiver's monotonic clock had reached by then, if the sender has heard.

@@ -5,9 +5,12 @@ use rand::Rng;
 
 use super::promises;
 use super::report::Report;
-use super::shape::{Shape, pick, span};
+use super::shape::{STRAY, Shape, pick, span};
 use super::workload::Workload;
 use crate::world::{Backup, Clock, Epochs, Health, Host, ORIGIN, Weather, World};
+
+/// Too little for a client to notice by the cluster's time.
+const STRAY_SKEW_NS: i64 = 30 * MILLISECOND as i64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Kind {
@@ -25,9 +28,10 @@ enum Kind {
     RegistryLoss,
     Restore,
     SlowLink,
+    Grandmaster,
 }
 
-const KINDS: [Kind; 14] = [
+const KINDS: [Kind; 15] = [
     Kind::Weather,
     Kind::Partition,
     Kind::Pause,
@@ -42,6 +46,7 @@ const KINDS: [Kind; 14] = [
     Kind::RegistryLoss,
     Kind::Restore,
     Kind::SlowLink,
+    Kind::Grandmaster,
 ];
 
 /// How to end a fault.
@@ -245,6 +250,21 @@ impl Faults {
                 set_clock(world, workload, host, wild);
                 ("clock_faults", Some(Remedy::Synchronise(host)))
             }
+            Kind::Grandmaster => {
+                let host = if node < nodes / 2 {
+                    host
+                } else {
+                    Host::Client(client)
+                };
+                let stray = Clock {
+                    offset_ns: world.rng.random_range(-STRAY_SKEW_NS..=STRAY_SKEW_NS),
+                    reference: STRAY,
+                    ..self.shape.sound_clock(&mut world.rng)
+                };
+                workload.clocks_are_sound = false;
+                set_clock(world, workload, host, stray);
+                ("stray_grandmasters", Some(Remedy::Synchronise(host)))
+            }
         };
         world.count(name);
         remedy
@@ -340,8 +360,9 @@ fn wild_clock(world: &mut World, host: Host) -> Clock {
 
 fn set_clock(world: &mut World, workload: &mut Workload, host: Host, new: Clock) {
     let clock = world.clock(host);
+    let is_noticed = (clock.trusted, clock.reference) != (new.trusted, new.reference);
     *clock = Clock {
-        generation: clock.generation + u32::from(clock.trusted != new.trusted),
+        generation: clock.generation + u32::from(is_noticed),
         uptime_ns: clock.uptime_ns,
         ..new
     };

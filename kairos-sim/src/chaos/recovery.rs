@@ -41,6 +41,7 @@ fn align_clocks(world: &mut World) -> Clock {
     let time = servers.map(|server| server.time()).max().unwrap_or(ORIGIN);
     let clock = Clock {
         offset_ns: time.since(ORIGIN + world.now_ns()) as i64,
+        reference: world.clock(Host::Node(0)).reference,
         ..Clock::default()
     };
     for node in 0..world.layout().node_count() {

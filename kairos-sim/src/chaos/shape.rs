@@ -5,6 +5,7 @@ use std::sync::Arc;
 use kairos_core::client::{self, Mode, Reach};
 use kairos_core::layout::NodeShape;
 use kairos_core::lease::{CostAware, Ideal, Invalidate, LeasePolicy, Naive};
+use kairos_core::reference::Reference;
 use kairos_core::server::Failover;
 use kairos_core::store::REGION_MIN_BYTES;
 use kairos_core::types::{MICROSECOND, MILLISECOND, SECOND};
@@ -14,6 +15,15 @@ use rand::rngs::SmallRng;
 use crate::world::{Clock, Setup, Weather};
 
 const SLOW_SYNC_NS: u64 = 300 * MILLISECOND;
+/// Only with a stated bound is a commit strict through any partition, which is checked.
+const REFERENCES: [Reference; 4] = [
+    Reference::Stated,
+    Reference::Stated,
+    Reference::Traceable,
+    Reference::Grandmaster(1),
+];
+/// A grandmaster that no majority of the nodes ever follows.
+pub(super) const STRAY: Reference = Reference::Grandmaster(2);
 /// How far off a clock with a wide bound may be. Much more, and its client stops trusting it.
 const WIDE_SKEW_NS: i64 = 20 * MILLISECOND as i64;
 
@@ -100,6 +110,8 @@ pub(super) struct Shape {
     pub staleness_ns: Option<u64>,
     /// The error that sound clocks claim.
     error_ns: Option<u64>,
+    /// What that error is relative to.
+    pub reference: Reference,
     /// The error that some clients' clocks claim instead.
     pub wide_error_ns: Option<u64>,
     /// The size past which some clients send their writes in pieces.
@@ -129,6 +141,7 @@ impl Shape {
             replicas,
             validators: pick(rng, &[0, 0, 1, 2, 3, 5]) * u16::from(validating),
             latency_ns: pick(rng, &[2, 20, 100, 500, 2_000]) * MICROSECOND,
+            resend_ns: pick(rng, &[0, 0, 540]) * MILLISECOND,
             nodes,
             ..Setup::default()
         };
@@ -185,6 +198,7 @@ impl Shape {
             mix: Mix::choose(rng),
             staleness_ns: rng.random_bool(0.4).then_some(staleness_ns),
             error_ns: rng.random_bool(0.9).then_some(error_ns),
+            reference: pick(rng, &REFERENCES),
             wide_error_ns: (rng.random_bool(0.1)).then(|| pick(rng, &[20, 90]) * MILLISECOND),
             whole_max_bytes: rng.random_bool(0.25).then(|| pick(rng, &[0, 100, 4 << 10])),
             lingers: rng.random_bool(0.1),
@@ -224,6 +238,7 @@ impl Shape {
         Clock {
             offset_ns: pick(rng, &[-bound_ns, within_ns, bound_ns]),
             error_ns: self.error_ns,
+            reference: self.reference,
             ..Clock::default()
         }
     }

@@ -47,8 +47,11 @@ impl World {
             clock,
             ..Machine::default()
         });
+        let now = clock.read(self.now_ns);
+        let mut coordinator = Coordinator::new(config, self.layout.clone(), now);
+        coordinator.set_reference(clock.reference);
         self.clients.push(Client {
-            coordinator: Coordinator::new(config, self.layout.clone(), clock.read(self.now_ns)),
+            coordinator,
             reach,
             maps_memory: false,
             timer_ns: 0,
@@ -101,13 +104,14 @@ impl World {
         act: impl FnOnce(&mut Coordinator) -> T,
     ) -> T {
         let from = Peer::Client(ClientId(client as u64));
+        let reference = self.clock(Host::Client(client)).reference;
         let Client {
             coordinator,
             maps_memory,
             timelines,
             ..
         } = &mut self.clients[client];
-        coordinator.set_time(now);
+        coordinator.set_time(now, || reference);
         let result = act(coordinator);
         coordinator.advance();
         coordinator.start_fetches(&Mapped {

@@ -1,5 +1,6 @@
 //! One host's clocks, as functions of the true time.
 
+use kairos_core::reference::Reference;
 use kairos_core::types::{Now, SECOND, Timestamp};
 
 /// What a perfect synchronised clock reads when a world begins.
@@ -16,9 +17,11 @@ pub struct Clock {
     pub drift_since_ns: u64,
     /// The error that it claims.
     pub error_ns: Option<u64>,
+    /// What it takes that error to be relative to.
+    pub reference: Reference,
     /// Whether it believes itself.
     pub trusted: bool,
-    /// Counts the faults that it has noticed.
+    /// Counts the faults that it has noticed, and its changes of reference.
     pub generation: u32,
     /// What the monotonic clock reads when the world begins.
     pub uptime_ns: u64,
@@ -32,6 +35,7 @@ impl Default for Clock {
             drift_ppm: 0,
             drift_since_ns: 0,
             error_ns: Some(0),
+            reference: Reference::Stated,
             trusted: true,
             generation: 0,
             uptime_ns: SECOND,

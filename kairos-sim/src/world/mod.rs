@@ -58,6 +58,8 @@ pub struct Setup {
     pub server: server::Config,
     /// One way through the network.
     pub latency_ns: u64,
+    /// How long the sites expect a lost packet to hold a link up.
+    pub resend_ns: u64,
     /// The longest that a sync takes, if the servers are durable.
     pub sync_ns: u64,
     /// What the servers' work takes. Without it they take no time, and nothing queues.
@@ -84,6 +86,7 @@ impl Default for Setup {
                 ..server::Config::new(SiteId(0), 0, ORIGIN)
             },
             latency_ns: 10 * MICROSECOND,
+            resend_ns: 0,
             sync_ns: 500 * MICROSECOND,
             costs: None,
         }
@@ -367,8 +370,11 @@ impl World {
             Event::Link(Peer::Site(site), other, Reach::Down, _) => {
                 self.round(site, |server| server.handle_site_lost(other));
             }
-            Event::Link(Peer::Site(site), ..) => {
-                self.round(site, |server| server.handle_site_connected());
+            Event::Link(Peer::Site(site), other, ..) => {
+                let resend_ns = self.setup.resend_ns;
+                self.round(site, |server| {
+                    server.handle_site_connected(other, resend_ns)
+                });
             }
             Event::Link(Peer::Client(client), site, reach, timeline) => {
                 (self.clients[client.0 as usize].timelines).insert(site, timeline);

@@ -39,6 +39,9 @@ impl World {
         self.schedule(0, Event::Timer(Peer::Site(site)));
         let memory = |_| Box::new(vec![0u8; region_bytes]) as _;
         let mut server = Server::new(config, self.layout.clone(), now, memory);
+        for other in self.layout.sites().filter(|&other| other != site) {
+            server.handle_site_connected(other, self.setup.resend_ns);
+        }
         if self.setup.server.durable {
             self.mount(site, &mut server, founder);
         }
@@ -177,8 +180,10 @@ impl World {
         input: impl FnOnce(&mut Server) -> T,
     ) -> T {
         let from = Peer::Site(site);
+        let reference = self.clock(self.host_of(from)).reference;
         let Site { server, boot, .. } = &mut self.sites[usize::from(site.0)];
         server.set_time(now);
+        server.set_reference(reference);
         let result = input(server);
         server.advance();
 

@@ -101,7 +101,7 @@ impl Costs {
             Some(Request::Resolve(_) | Request::Inquire { .. } | Request::Intend { .. }) => {
                 return writing(0);
             }
-            Some(Request::Ping(_) | Request::Echo | Request::Pin(..) | Request::Unpin(..))
+            Some(Request::Ping(..) | Request::Echo | Request::Pin(..) | Request::Unpin(..))
             | None => {}
             Some(Request::Renew { .. } | Request::Acknowledge(..)) => {}
         }

@@ -161,7 +161,7 @@ fn the_clusters_time_comes_back_from_disk_within_reach_of_a_validators_floor() {
     set_clocks(&mut rig, 37 * SECOND as i64);
     rig.world.run_for(SECOND);
     rig.world
-        .hold(sent_by(client, |r| matches!(r, Request::Ping(_))));
+        .hold(sent_by(client, |r| matches!(r, Request::Ping(..))));
     let txn = rig.begin(client);
     rig.create(txn, x, 1);
     rig.world

@@ -1,6 +1,7 @@
 //! For each rule, a schedule whose history is sound with the rule and wrong without it.
 
 use kairos_core::client::Reach;
+use kairos_core::reference::Reference::Grandmaster;
 use kairos_core::rules::Rule;
 use kairos_core::types::{MICROSECOND, SECOND, ValidatorId};
 use kairos_core::wire::Request;
@@ -149,6 +150,10 @@ fn reader_after_a_commit(error_ns: u64) -> Rig {
             ..Clock::default()
         })
     });
+    read_after_a_commit(rig, [c, a, r])
+}
+
+fn read_after_a_commit(mut rig: Rig, [c, a, r]: [usize; 3]) -> Rig {
     let [x, y] = [0, 2].map(|shard| rig.key(shard));
     let c = half_validated(&mut rig, c, x, y);
     assert!(rig.push(a, x, 1).unwrap().strict);
@@ -164,6 +169,23 @@ fn rule_6_a_read_only_transaction_commits_now() {
 #[test]
 fn rule_7_the_clocks_error_is_waited_out() {
     needs(Rule::CommitWait, || reader_after_a_commit(MS));
+}
+
+#[test]
+fn rule_19_a_strict_commit_shares_the_nodes_reference() {
+    needs(Rule::ClocksShareReference, || {
+        let mut rig = Rig::new();
+        (0..3).for_each(|node| rig.world.clock(Host::Node(node)).reference = Grandmaster(1));
+        rig.world.run_for(100 * MS);
+        let [c, a, r] = [(1, 0), (1, 0), (2, -(MS as i64))].map(|(identity, offset_ns)| {
+            rig.client_at(Clock {
+                offset_ns,
+                reference: Grandmaster(identity),
+                ..Clock::default()
+            })
+        });
+        read_after_a_commit(rig, [c, a, r])
+    });
 }
 
 #[test]

@@ -12,6 +12,7 @@ const COUNTS: &[&str] = &[
     "crashes",
     "client_deaths",
     "clock_faults",
+    "stray_grandmasters",
     "registry_outages",
     "failovers",
     "snapshots_installed",
@@ -58,6 +59,7 @@ const BRANCHES: &[&str] = &[
     "lone_read_caught_up",
     "pin_late",
     "read_from_history",
+    "grandmasters_differ",
 ];
 
 /// At least 200 seeds run, and more until everything in both lists has happened.
@@ -92,6 +94,7 @@ fn random_runs_catch_a_broken_protocol() {
         Rule::SnapshotWaitsForWrites,
         Rule::StagedAtHomeIsUndecided,
         Rule::UnclaimedCommitsStay,
+        Rule::ClocksShareReference,
         Rule::Quorum,
         Rule::ClientStartsAfresh,
         Rule::BucketSpeaksForItsKeys,

@@ -1,10 +1,12 @@
 //! Noting how a transaction has ended, and starting its lane's next.
 
 use kairos_core::client::{Commit, Failure, Mode};
+use kairos_core::reference::Reference;
 
 use super::transaction::{Open, Stage};
 use super::{Goal, Workload};
 use crate::chaos::report::Report;
+use crate::chaos::shape::STRAY;
 use crate::history::{Op, Outcome};
 use crate::world::World;
 
@@ -73,7 +75,12 @@ impl Workload {
     ) -> bool {
         let (observation, (clock, changes)) = (&mut open.observation, open.clock);
         let (client, now_ns) = (observation.txn.client as usize, world.now_ns());
-        let held = clock.holds() && changes == self.clock_changes[client];
+        let is_same = changes == self.clock_changes[client];
+        let held = clock.holds() && is_same;
+        if commit.strict && is_same && clock.reference == STRAY {
+            let txn = &observation.txn;
+            report.violate(format!("a commit by a stray grandmaster is strict: {txn}"));
+        }
         observation.is_audit = self.goal == Goal::Audit && commit.strict;
         observation.ts = Some(commit.ts);
         observation.txn.outcome = Outcome::Committed;
@@ -91,6 +98,7 @@ impl Workload {
         } else if held
             && self.clocks_are_sound
             && !commit.strict
+            && self.shape.reference == Reference::Stated
             // Nodes that start without a majority in reach cannot know the time.
             && world.branches()["time_without_majority"] == 0
         {
