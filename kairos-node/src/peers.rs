@@ -117,6 +117,7 @@ impl Peers {
         }
     }
 
+    /// Leaves out the retired links.
     pub fn status(&self) -> Vec<LinkStatus> {
         let status = |entry: &Entry| LinkStatus {
             site: match entry.peer {
@@ -126,7 +127,9 @@ impl Peers {
             fabric: entry.fabric.to_string(),
             device: entry.device.clone(),
         };
-        self.entries.iter().flatten().map(status).collect()
+        let entries = self.entries.iter().flatten();
+        let in_use = entries.filter(|entry| !self.retired.contains(&entry.link));
+        in_use.map(status).collect()
     }
 }
 

@@ -1,23 +1,33 @@
 //! A device context: finding and opening a device, its ports, and its asynchronous events.
 
 use std::{
-    ffi::CStr,
+    ffi::{CStr, OsStr},
     io,
     net::Ipv6Addr,
-    os::fd::RawFd,
+    os::{
+        fd::{BorrowedFd, RawFd},
+        unix::ffi::OsStrExt,
+    },
     ptr::NonNull,
     slice,
-    sync::atomic::{AtomicBool, AtomicU32, Ordering},
+    sync::atomic::{AtomicU32, Ordering},
+    time::Duration,
 };
 
-use nix::net::if_::if_indextoname;
+use nix::{
+    fcntl::{FcntlArg, OFlag, fcntl},
+    net::if_::if_indextoname,
+    poll::{PollFd, PollFlags, ppoll},
+};
 
 use super::{
+    dependents::Dependents,
     errno::{created, status},
+    presence::Presence,
     sys,
 };
 use crate::{
-    DeviceInfo, Error, GidInfo, GidKind, LinkLayer, PortState, Result,
+    DeviceInfo, Error, GidInfo, GidKind, LinkLayer, PortState, Protocol, Result,
     error::During,
     fork::{self, CloseOnFork, Postponement},
 };
@@ -28,7 +38,10 @@ pub(super) struct Context {
     /// The READs that a queue pair can have in flight, as the reader and as the one that is read.
     pub reads_max: u8,
     ports: u8,
-    has_failed: AtomicBool,
+    /// Set unless the device is InfiniBand or RoCE.
+    unsupported: Option<Protocol>,
+    pub presence: Presence,
+    pub dependents: Dependents,
     next_vector: AtomicU32,
 }
 
@@ -101,17 +114,36 @@ impl Context {
             .devices()
             .find(|(listed, _)| listed == name)
             .ok_or_else(|| Error::Down(format!("RDMA device {name} has gone")))?;
+        // SAFETY: the list, and so the device, is alive, and its path is terminated.
+        let (transport, path) = unsafe {
+            let device = &*device;
+            (
+                device.transport_type,
+                CStr::from_ptr(device.dev_path.as_ptr()),
+            )
+        };
+        let presence = Presence::new(OsStr::from_bytes(path.to_bytes()).into());
         protect_queues_from_forks();
         // SAFETY: the list, and so the device, is alive.
         let open = || created(unsafe { sys::ibv_open_device(device) }).map(Handle);
         let handle = CloseOnFork::open_with(open, Handle::descriptors)
             .during(&format!("open RDMA device {name} in /dev/infiniband"))?;
+        // An event is withdrawn if its resource is destroyed, so even a read after a poll could block.
+        fcntl(handle.events(), FcntlArg::F_SETFL(OFlag::O_NONBLOCK))
+            .during(&format!("configure RDMA device {name}"))?;
         let mut context = Self {
             handle,
             name: name.into(),
             reads_max: 0,
             ports: 0,
-            has_failed: AtomicBool::new(false),
+            unsupported: match transport {
+                sys::IBV_TRANSPORT_IB => None,
+                sys::IBV_TRANSPORT_IWARP => Some(Protocol::Iwarp),
+                sys::IBV_TRANSPORT_USNIC | sys::IBV_TRANSPORT_USNIC_UDP => Some(Protocol::Usnic),
+                _ => Some(Protocol::Other),
+            },
+            presence,
+            dependents: Dependents::default(),
             next_vector: AtomicU32::new(std::process::id()),
         };
         let mut limits = sys::ibv_device_attr::default();
@@ -135,10 +167,6 @@ impl Context {
         (self.next_vector.fetch_add(1, Ordering::Relaxed) % vectors as u32) as _
     }
 
-    pub fn has_failed(&self) -> bool {
-        self.has_failed.load(Ordering::Relaxed)
-    }
-
     /// Asks afresh each time, since GIDs move when a link flaps or an address changes.
     pub fn ports(&self) -> Result<Vec<DeviceInfo>> {
         (1..=self.ports).map(|port| self.port(port)).collect()
@@ -154,9 +182,10 @@ impl Context {
         Ok(DeviceInfo {
             name: self.name.clone(),
             port,
-            state: match found.state {
-                sys::IBV_PORT_ACTIVE => PortState::Active,
-                sys::IBV_PORT_INIT | sys::IBV_PORT_ARMED => PortState::Initializing,
+            state: match (self.unsupported, found.state) {
+                (Some(protocol), _) => PortState::Unsupported(protocol),
+                (_, sys::IBV_PORT_ACTIVE) => PortState::Active,
+                (_, sys::IBV_PORT_INIT | sys::IBV_PORT_ARMED) => PortState::Initializing,
                 _ => PortState::Down,
             },
             link_layer: match found.link_layer {
@@ -196,44 +225,26 @@ impl Context {
         indices.filter_map(gid).collect()
     }
 
-    /// Logs events until the device fails. Links learn of their own faults from their completions.
-    pub fn read_events(&self) {
-        use sys::*;
-        let meanings = [
-            (IBV_EVENT_CQ_ERR, "a completion queue overran"),
-            (IBV_EVENT_QP_FATAL, "a queue pair failed"),
-            (IBV_EVENT_QP_REQ_ERR, "a peer sent an invalid request"),
-            (
-                IBV_EVENT_QP_ACCESS_ERR,
-                "a peer was denied access to memory",
-            ),
-            (IBV_EVENT_PORT_ERR, "a port went down"),
-            (IBV_EVENT_PORT_ACTIVE, "a port came back"),
-        ];
-        while let Some(kind) = self.next_event()
-            && kind != IBV_EVENT_DEVICE_FATAL
-        {
-            match meanings.iter().find(|(known, _)| *known == kind) {
-                Some((_, meaning)) => tracing::warn!(device = self.name, "{meaning}"),
-                None => tracing::debug!(device = self.name, kind, "an RDMA event"),
-            }
+    /// Waits up to `timeout` for an asynchronous event. Fails if the device can send no more.
+    pub fn next_event(&self, timeout: Duration) -> io::Result<Option<sys::ibv_async_event>> {
+        let mut events = [PollFd::new(self.handle.events(), PollFlags::POLLIN)];
+        if ppoll(&mut events, Some(timeout.into()), None) != Ok(1) {
+            return Ok(None);
         }
-        tracing::warn!(device = self.name, "the RDMA device failed or was removed");
-        self.has_failed.store(true, Ordering::Relaxed);
-    }
-
-    /// Acknowledges at once: destroying a resource waits for all of its events to be acknowledged.
-    fn next_event(&self) -> Option<u32> {
         let mut event = sys::ibv_async_event::default();
         // SAFETY: the context is open, and `event` is writable.
-        while unsafe { sys::ibv_get_async_event(self.raw(), &mut event) } != 0 {
-            if io::Error::last_os_error().kind() != io::ErrorKind::Interrupted {
-                return None;
-            }
+        if unsafe { sys::ibv_get_async_event(self.raw(), &mut event) } != 0 {
+            let error = io::Error::last_os_error();
+            let is_hung_up = events[0].revents() != Some(PollFlags::POLLIN);
+            return match error.kind() {
+                io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted if !is_hung_up => Ok(None),
+                _ => Err(error),
+            };
         }
+        // At once, because destroying a resource waits for all of its events to be acknowledged.
         // SAFETY: the event was just filled in.
         unsafe { sys::ibv_ack_async_event(&mut event) };
-        Some(event.event_type)
+        Ok(Some(event))
     }
 }
 
@@ -256,6 +267,11 @@ fn protect_queues_from_forks() {
 }
 
 impl Handle {
+    fn events(&self) -> BorrowedFd<'_> {
+        // SAFETY: the context, and so its descriptor, is open for as long as this value lives.
+        unsafe { BorrowedFd::borrow_raw(self.0.as_ref().async_fd) }
+    }
+
     fn descriptors(&self) -> [RawFd; 2] {
         // SAFETY: the context is open.
         let context = unsafe { self.0.as_ref() };

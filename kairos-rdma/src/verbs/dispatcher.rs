@@ -33,6 +33,7 @@ impl Dispatcher {
         link: LinkId,
         epoll: &Epoll,
     ) -> Result<(), LinkError> {
+        channel.depend_on_device();
         let completions = channel.completions();
         let (sorter, mut added) = (&completions.sorter, Ok(()));
         if let Some(at) = self.position(sorter) {

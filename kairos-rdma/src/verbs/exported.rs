@@ -2,17 +2,26 @@
 
 use std::{
     ops::Deref,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use super::{card::Window, memory_region::MemoryRegion, protection_domain::ProtectionDomain, sys};
+use super::{
+    card::Window, dependents::Dependent, memory_region::MemoryRegion,
+    protection_domain::ProtectionDomain, sys,
+};
 use crate::{Result, memory::Memory};
 
 /// A [`Region`](crate::Region)'s memory, with a read-only registration for each device.
 pub(crate) struct Exported {
-    /// Before `memory`, so that they are dropped first.
-    registrations: Mutex<Vec<MemoryRegion>>,
+    registrations: Mutex<Vec<Arc<Registration>>>,
     memory: Memory,
+}
+
+/// Empty once its device is lost.
+struct Registration(Mutex<Option<MemoryRegion>>);
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Exported {
@@ -24,23 +33,48 @@ impl Exported {
     }
 
     /// Registers the memory in a domain that many links share, unless that has been done. The
-    /// window is valid for as long as this value lives.
+    /// window is valid for as long as this value and the device live.
     pub(super) fn share(&self, domain: &Arc<ProtectionDomain>) -> Result<Window> {
-        let mut regions = self
-            .registrations
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
-        regions.retain(|region| !region.domain.context.has_failed());
-        if let Some(region) = regions
-            .iter()
-            .find(|region| Arc::ptr_eq(&region.domain, domain))
-        {
-            return Ok(region.window);
+        let mut registrations = lock(&self.registrations);
+        registrations.retain(|registration| lock(&registration.0).is_some());
+        if let Some(window) = registrations.iter().find_map(|it| it.window_in(domain)) {
+            return Ok(window);
         }
         let region = MemoryRegion::new(domain, &self.memory, sys::IBV_ACCESS_REMOTE_READ)?;
         let window = region.window;
-        regions.push(region);
+        let registration = Arc::new(Registration(Mutex::new(Some(region))));
+        domain.context.dependents.add(&registration);
+        registrations.push(registration);
         Ok(window)
+    }
+}
+
+impl Drop for Exported {
+    /// A device's watcher may hold a registration for a moment, and none may outlive the memory.
+    fn drop(&mut self) {
+        lock(&self.registrations).iter().for_each(|it| it.end());
+    }
+}
+
+impl Registration {
+    fn window_in(&self, domain: &Arc<ProtectionDomain>) -> Option<Window> {
+        let region = lock(&self.0);
+        let region = region.as_ref()?;
+        Arc::ptr_eq(&region.domain, domain).then_some(region.window)
+    }
+
+    fn end(&self) {
+        *lock(&self.0) = None;
+    }
+}
+
+impl Dependent for Registration {
+    fn port(&self) -> Option<u8> {
+        None
+    }
+
+    fn let_go(&self, _: &str) {
+        self.end();
     }
 }
 

@@ -7,6 +7,9 @@
 //! Each verbs resource has a file, and keeps alive the resources that it was made from. `credits`,
 //! `send_queue`, `route` and `card` hold the rules, and touch no device. `sys` binds libibverbs.
 //!
+//! A thread of `device` watches each open device. When that or a port is lost, its `dependents` let
+//! go: a link's `tether` is cut, and an `exported` store is unpinned. The last to go closes the device.
+//!
 //! A fork is postponed while memory or a queue is made or destroyed, because libibverbs may then
 //! hold a lock that the child would need.
 
@@ -15,11 +18,13 @@ mod channel;
 mod completion_queue;
 mod context;
 mod credits;
+mod dependents;
 mod device;
 mod dispatcher;
 mod errno;
 mod exported;
 mod memory_region;
+mod presence;
 mod protection_domain;
 mod queue_pair;
 mod route;
@@ -28,6 +33,7 @@ mod setup;
 mod shared_queue;
 mod sorter;
 mod sys;
+mod tether;
 
 use std::net::IpAddr;
 

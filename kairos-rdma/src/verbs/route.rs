@@ -46,6 +46,9 @@ impl Route {
         }
         let is_active = |port: &&DeviceInfo| port.state == PortState::Active;
         let active: Vec<_> = named.iter().copied().filter(is_active).collect();
+        if let Some(why) = DeviceInfo::none_supported(named.iter().copied()) {
+            return Err(Error::Unavailable(why));
+        }
         if active.is_empty() {
             return Err(Error::Down(format!(
                 "no RDMA port is active: {}; check the cable, the interface and, on InfiniBand, \

@@ -7,18 +7,14 @@ mod tests;
 use std::{
     io,
     net::TcpStream,
-    os::fd::{AsFd, AsRawFd, BorrowedFd},
+    os::fd::{AsFd, BorrowedFd},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use nix::{
-    errno::Errno,
     poll::{PollFd, PollFlags, ppoll},
-    sys::{
-        epoll::EpollFlags,
-        socket::{MsgFlags, recv},
-    },
+    sys::epoll::EpollFlags,
 };
 
 use super::{
@@ -30,6 +26,7 @@ use super::{
     queue_pair::{Completion, QueuePair, explain},
     send_queue::SendQueue,
     sorter::Completions,
+    tether::Tether,
 };
 use crate::{
     Counters, LinkError,
@@ -77,7 +74,7 @@ pub(crate) struct Channel {
     windows: Vec<Window>,
     /// The same at the acceptor, kept readable for as long as the link lives.
     exports: Vec<Arc<Exported>>,
-    socket: CloseOnFork<TcpStream>,
+    tether: Arc<Tether>,
     phase: Phase,
     ticks_since_signal: u32,
     ticks_since_completion: u32,
@@ -102,13 +99,13 @@ impl Channel {
         socket: CloseOnFork<TcpStream>,
     ) -> Self {
         Self {
+            tether: Arc::new(Tether::new(socket, pair.port)),
             pair,
             queue,
             credits: Credits::default(),
             log,
             windows: Vec::new(),
             exports: Vec::new(),
-            socket,
             phase: Phase::Connecting,
             ticks_since_signal: 0,
             ticks_since_completion: 0,
@@ -122,6 +119,11 @@ impl Channel {
 
     pub fn device(&self) -> &str {
         &self.pair.domain.context.name
+    }
+
+    /// Has the loss of the device or the port end this link. Set-up must be over.
+    pub(super) fn depend_on_device(&self) {
+        self.pair.domain.context.dependents.add(&self.tether);
     }
 
     pub(super) fn completions(&mut self) -> &mut Completions {
@@ -160,7 +162,7 @@ impl Channel {
                 return self.queue.awaited().is_none();
             }
             // The queue's events are the poller's, so this thread can only look again.
-            let mut socket = [PollFd::new(self.socket.as_fd(), PollFlags::POLLIN)];
+            let mut socket = [PollFd::new(self.tether.as_fd(), PollFlags::POLLIN)];
             if ppoll(&mut socket, Some(left.min(pause).into()), None) == Ok(1) {
                 return false;
             }
@@ -235,21 +237,19 @@ impl Channel {
         }
     }
 
-    /// Requests fail when their peer leaves, and then its leaving is the cause to report.
+    /// Requests fail when their peer leaves or a device is lost, and then that is the cause to report.
     #[cold]
     fn fail(&mut self, cause: io::Error) -> LinkError {
-        let has_left = self.phase == Phase::Over || self.is_socket_closed();
-        self.phase = Phase::Over;
-        match has_left {
-            true => LinkError::PeerClosed,
-            false => LinkError::Failed(format!("RDMA on {} failed: {cause}", self.device())),
-        }
-    }
-
-    /// Nothing is sent on the socket after set-up, so bytes count as its end too.
-    fn is_socket_closed(&self) -> bool {
-        let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_PEEK;
-        recv(self.socket.as_raw_fd(), &mut [0], flags) != Err(Errno::EAGAIN)
+        let phase = std::mem::replace(&mut self.phase, Phase::Over);
+        self.tether.ending().unwrap_or_else(|| {
+            let cause = format!("RDMA on {} failed: {cause}", self.device());
+            match phase {
+                Phase::Over => return LinkError::PeerClosed,
+                Phase::Open => self.tether.cut(&cause),
+                Phase::Connecting | Phase::Leaving(_) => {}
+            }
+            LinkError::Interrupted(cause)
+        })
     }
 }
 
@@ -261,11 +261,11 @@ fn copy(memory: &Memory, offset: usize, len: usize, inbox: &mut Inbox) {
 
 impl Transport for Channel {
     fn watched(&self) -> (BorrowedFd<'_>, EpollFlags) {
-        (self.socket.as_fd(), EpollFlags::EPOLLIN)
+        (self.tether.as_fd(), EpollFlags::EPOLLIN)
     }
 
     fn notice(&mut self, _: EpollFlags) {
-        if self.is_socket_closed() {
+        if self.tether.ending().is_some() {
             self.phase = Phase::Over;
         }
     }
@@ -292,7 +292,7 @@ impl Transport for Channel {
         if self.complete(queues, round, on_read)? {
             Ok(())
         } else if self.phase == Phase::Over {
-            Err(LinkError::PeerClosed)
+            Err(self.tether.ending().unwrap_or(LinkError::PeerClosed))
         } else if self.ticks_since_completion > STALL_TICKS {
             let cause = format!("the other end's device has not answered for {STALL_TICKS} s");
             Err(self.fail(io::Error::other(cause)))

@@ -89,7 +89,7 @@ fn a_heartbeat_finds_a_dead_queue_pair_behind_a_live_socket() {
         return;
     }
     let [mut dialed, mut accepted] = connect(Role::Peer, &Region::new(4096).unwrap());
-    let _socket = accepted.socket.try_clone().unwrap();
+    let _socket = accepted.tether.as_fd().try_clone_to_owned().unwrap();
     accepted.phase = Phase::Over;
     drop(accepted);
     let said = failure(&mut dialed);

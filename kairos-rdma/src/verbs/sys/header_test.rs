@@ -116,7 +116,7 @@ fn compile(claims: &[String]) -> Result<(), String> {
 }
 
 /// If not, says that `case` is skipped, which CI does not allow.
-fn has_header(case: &str) -> bool {
+pub(super) fn has_header(case: &str) -> bool {
     let Err(cause) = compile(&[]) else {
         return true;
     };

@@ -10,6 +10,8 @@
 mod declare;
 
 mod constants;
+#[cfg(test)]
+pub mod fake;
 mod fast_path;
 #[cfg(test)]
 mod header_test;
