@@ -7,7 +7,7 @@ restore_signals "$0" "$@"
 
 usage() {
   cat <<'USAGE'
-usage: lab.sh [-n GUESTS] [-c CPUS] [-m MIB] [-t SECONDS] 'SCRIPT'
+usage: lab.sh [-n GUESTS] [-c CPUS] [-m MIB] [-t SECONDS] [-s] 'SCRIPT'
        lab.sh --check
 
 Runs a bash script in each of GUESTS (1) QEMU guests, with CPUS (2) and MIB (1024) each, for at
@@ -19,6 +19,8 @@ device (rxe0) and a PTP clock (/dev/ptp0). The script starts in the caller's fol
   $TMPDIR            private scratch space (/mnt)
   $LAB               a folder that all guests share
   meet NAME          waits until every guest has called it; fails if one ends without doing so
+
+-s gives each guest a spare NIC, eth1, that is wired to nothing and has the clock /dev/ptp1.
 
 --check only installs what is missing and builds the boot image, which any run does first.
 Exit status: 0 if the script succeeded in every guest, 1 if not, 2 for bad usage, and 77 if the
@@ -46,13 +48,15 @@ case ${1:-} in
     ;;
 esac
 
-guests=1 cpus=2 memory=1024 limit=300
-while getopts :n:c:m:t: flag; do
+guests=1 cpus=2 memory=1024 limit=300 spare=()
+while getopts :n:c:m:t:s flag; do
   case $flag in
     n) guests=$OPTARG ;;
     c) cpus=$OPTARG ;;
     m) memory=$OPTARG ;;
     t) limit=$OPTARG ;;
+    # In the next slot, its virtual functions would collide with those of eth0.
+    s) spare=(-netdev 'hubport,id=spare,hubid=1' -device 'igb,netdev=spare,romfile=,addr=8') && continue ;;
     :) bad_usage "-$OPTARG needs a number" ;;
     *) bad_usage "unknown option" ;;
   esac
@@ -149,7 +153,7 @@ for guest in $(seq "$guests"); do
     -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap \
     -virtfs local,path=.,mount_tag=lab,security_model=none \
     "${network[@]}" -device "igb,netdev=nic,romfile=,mac=$(printf '52:54:00:00:00:%02x' "$guest")" \
-    2>"qemu.$guest" &
+    "${spare[@]}" 2>"qemu.$guest" &
   pids+=($!)
 done
 wait

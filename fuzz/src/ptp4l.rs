@@ -12,10 +12,12 @@ use crate::input::{Input, chunk};
 pub const TARGET: Target = Target { run, seeds };
 
 const CURRENT_DATA_SET: u16 = 0x2001;
+const PARENT_DATA_SET: u16 = 0x2002;
 const TIME_PROPERTIES_DATA_SET: u16 = 0x2003;
 const PORT_DATA_SET: u16 = 0x2004;
 const TIME_STATUS_NP: u16 = 0xC000;
 const PORT_PROPERTIES_NP: u16 = 0xC004;
+const PORT_HWCLOCK_NP: u16 = 0xC009;
 /// Where a message has its management ID, and then its data.
 const ID: usize = 52;
 const DATA: usize = 54;
@@ -39,11 +41,14 @@ fn answer(socket: &UnixDatagram, mut input: Input<'_>) {
     let (_, asker) = socket.recv_from(&mut [0; DATA]).expect("a question comes");
     while !input.is_empty() {
         let mut datagram = input.chunk().to_vec();
-        // With hardware timestamping, the host's kernel would be asked about the named interface.
+        // The host's kernel is asked about the named interface, and tries to load a module for a
+        // name that it does not know.
         if datagram.get(ID..DATA) == Some(&PORT_PROPERTIES_NP.to_be_bytes())
-            && let Some(timestamping @ 1..=4) = datagram.get_mut(DATA + 11)
+            && let Some([1..=4, name @ ..]) = datagram.get_mut(DATA + 11..)
         {
-            *timestamping = 0;
+            name.iter_mut()
+                .zip(b"\x02lo")
+                .for_each(|(old, new)| *old = *new);
         }
         let _ = socket.send_to_addr(&datagram, &asker);
     }
@@ -64,17 +69,29 @@ fn response(id: u16, data: &[u8]) -> Vec<u8> {
     message
 }
 
-/// A port that is a master, and one that is a slave.
+/// A port that is a master and one that is a slave, on the read-write socket and the read-only.
 fn seeds() -> Vec<Vec<u8>> {
-    Vec::from([6, 9].map(|state| {
-        let port = [0, 0, 0, 0, 0, 0, 0, 0, 0, 1, state];
-        let responses = [
-            response(PORT_DATA_SET, &[&port[..], &[0; 15]].concat()),
-            response(PORT_PROPERTIES_NP, &[&port[..], b"\0\x02lo"].concat()),
+    let cases = [(6, true), (9, true), (6, false), (9, false)];
+    Vec::from(cases.map(|(state, read_write)| {
+        let port = |rest: &[u8]| [&[0, 0, 0, 0, 0, 0, 0, 0, 0, 1], rest].concat();
+        let mut responses = vec![response(
+            PORT_DATA_SET,
+            &port(&[&[state][..], &[1; 15]].concat()),
+        )];
+        if read_write {
+            responses.extend([
+                response(PORT_PROPERTIES_NP, &port(&[state, 1, 2, b'l', b'o'])),
+                response(PORT_HWCLOCK_NP, &port(&[0, 0, 0, 3, 1, 0])),
+            ]);
+        }
+        // A traceable grandmaster, by its class, its accuracy and its flags.
+        let parent = [&[0; 19][..], &[6, 0x21], &[1; 11]].concat();
+        responses.extend([
             response(CURRENT_DATA_SET, &[1; 18]),
-            response(TIME_PROPERTIES_DATA_SET, &[0, 37, 8, 0]),
+            response(PARENT_DATA_SET, &parent),
+            response(TIME_PROPERTIES_DATA_SET, &[0, 37, 0x1C, 0]),
             response(TIME_STATUS_NP, &[1; 50]),
-        ];
+        ]);
         responses.iter().flat_map(|bytes| chunk(bytes)).collect()
     }))
 }

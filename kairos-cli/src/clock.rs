@@ -128,14 +128,25 @@ pub fn describe_ptp4l(ptp4l: &Ptp4lStatus) -> String {
     if let (Some(interface), Some(timestamping)) = (&ptp4l.interface, ptp4l.timestamping) {
         text += &format!(" on {interface}, {timestamping} timestamps");
     }
-    if ptp4l.is_grandmaster {
-        return text + ", the grandmaster";
+    if let Some(phc) = &ptp4l.phc {
+        text += &format!(", {}", phc.display());
     }
-    format!(
-        "{text}, offset {}{}, path delay {}, grandmaster {}",
-        if ptp4l.offset_ns < 0 { "-" } else { "+" },
-        span(ptp4l.offset_ns.unsigned_abs()),
-        span(ptp4l.path_delay_ns.unsigned_abs()),
-        ptp4l.grandmaster
-    )
+    if ptp4l.is_grandmaster {
+        text += &format!(", the grandmaster {}", ptp4l.grandmaster);
+    } else {
+        text += &format!(
+            ", offset {}{}, path delay {}, grandmaster {}",
+            if ptp4l.offset_ns < 0 { "-" } else { "+" },
+            span(ptp4l.offset_ns.unsigned_abs()),
+            span(ptp4l.path_delay_ns.unsigned_abs()),
+            ptp4l.grandmaster
+        );
+    }
+    if ptp4l.steps_removed > 1 {
+        text += &format!(", {} hops away", ptp4l.steps_removed);
+    }
+    if let Some(accuracy_ns) = ptp4l.traceable_within_ns {
+        text += &format!(", traceable to ±{}", span(accuracy_ns));
+    }
+    text
 }

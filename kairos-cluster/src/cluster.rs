@@ -57,6 +57,8 @@ pub struct ClockSettings {
     pub source: String,
     /// The operator's own bound on the clock's error.
     pub error: Option<Duration>,
+    /// The error allowed for each boundary clock on the way to the grandmaster.
+    pub hop_error: Option<Duration>,
     /// ptp4l's management socket, if it is not in a usual place.
     pub ptp4l_socket: Option<PathBuf>,
     /// ptp4l's domain number.
@@ -97,6 +99,7 @@ impl Default for ClockSettings {
         Self {
             source: "system".to_owned(),
             error: None,
+            hop_error: None,
             ptp4l_socket: None,
             ptp4l_domain: 0,
         }

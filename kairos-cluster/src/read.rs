@@ -36,7 +36,13 @@ const TOP: &[&str] = &[
     "access",
     "node",
 ];
-const CLOCK: &[&str] = &["source", "error", "ptp4l_socket", "ptp4l_domain"];
+const CLOCK: &[&str] = &[
+    "source",
+    "error",
+    "hop_error",
+    "ptp4l_socket",
+    "ptp4l_domain",
+];
 const CONTROL: &[&str] = &["file", "etcd"];
 const ACCESS: &[&str] = &["client_secret_file", "peer_secret_file", "insecure"];
 const NODE: &[&str] = &[
@@ -234,6 +240,7 @@ fn read_clock(section: &Section<'_>, base: &Path) -> Result<ClockSettings> {
             .get("source", clock_source)?
             .unwrap_or(default.source),
         error: section.get("error", |f| f.parsed(parse_duration))?,
+        hop_error: section.get("hop_error", |f| f.parsed(parse_duration))?,
         ptp4l_socket: section.get("ptp4l_socket", |f| f.path(base))?,
         ptp4l_domain: section
             .get("ptp4l_domain", byte)?

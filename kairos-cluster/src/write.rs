@@ -95,6 +95,7 @@ fn cluster(cluster: &Cluster) -> String {
         out.header("[clock]");
         out.set("source", &clock.source);
         out.maybe("error", clock.error.map(format_duration));
+        out.maybe("hop_error", clock.hop_error.map(format_duration));
         out.path("ptp4l_socket", clock.ptp4l_socket.as_ref());
         out.set("ptp4l_domain", clock.ptp4l_domain);
     }

@@ -41,6 +41,7 @@ fn every_key_is_read() {
         (&*clock.source, clock.error),
         ("eth0", Some(Duration::from_micros(160)))
     );
+    assert_eq!(clock.hop_error, Some(Duration::from_nanos(250)));
     assert_eq!(
         (clock.ptp4l_socket.clone(), clock.ptp4l_domain),
         (Some("/run/ptp4l".into()), 24)

@@ -53,6 +53,7 @@ pub fn clock_config(cluster: &Cluster, source: Option<&str>) -> Result<kairos_pt
     Ok(kairos_ptp::Config {
         source,
         stated_error: cluster.clock.error.or(shared.then_some(Duration::ZERO)),
+        hop_error: cluster.clock.hop_error,
         ptp4l_socket: cluster.clock.ptp4l_socket.clone(),
         ptp4l_domain: cluster.clock.ptp4l_domain,
     })

@@ -15,7 +15,8 @@ pub enum Source {
     System,
     /// A PTP hardware clock by path. The numbers can swap between boots.
     Device(PathBuf),
-    /// The PTP hardware clock of a network interface.
+    /// The PTP hardware clock of a network interface, or the virtual clock on it that ptp4l steers.
+    /// It follows a bond from port to port.
     Interface(String),
 }
 
@@ -73,6 +74,9 @@ pub struct Config {
     /// The operator's bound on the clock's error, used instead of asking ptp4l. Steps, freezes
     /// and odd rates still withdraw it. For a PHC, the error of reading it is added.
     pub stated_error: Option<Duration>,
+    /// The error allowed for each boundary clock between this host and the grandmaster. `None`
+    /// allows as much as ptp4l measures on the last hop, and at least a microsecond.
+    pub hop_error: Option<Duration>,
     /// ptp4l's management socket. `None` tries the usual places.
     pub ptp4l_socket: Option<PathBuf>,
     /// ptp4l's `domainNumber`. It ignores questions for any other domain.

@@ -56,10 +56,11 @@ impl Error {
             Self::BadSource(_) => "give `system`, a path such as /dev/ptp0, or an interface".into(),
             Self::Interface(..) => "list the interfaces with `ip -brief link`".into(),
             Self::NoPhc(name) => format!(
-                "use the clock `system`, after `sudo scripts/host/clock-sync.sh start -i {name}`"
+                "use the clock `system`, after `sudo /usr/share/kairos/scripts/host/clock-sync.sh start -i {name}`"
             ),
             Self::Open(_, e) if denied(e) => {
-                "run `sudo cp deploy/ptp/99-kairos-ptp.rules /etc/udev/rules.d/ && \
+                "join the group `kairos`, or let every user read PHCs: \
+                 `sudo cp /usr/share/kairos/deploy/ptp/99-kairos-ptp.rules /etc/udev/rules.d/ && \
                  sudo udevadm trigger -s ptp`"
                     .into()
             }
@@ -67,12 +68,13 @@ impl Error {
                 "list the clocks with `ls /sys/class/ptp`, or name the interface instead".into()
             }
             Self::Ptp4lAbsent(_) => {
-                "start it with `sudo scripts/host/clock-sync.sh start -i IFACE`, \
+                "start it with `sudo /usr/share/kairos/scripts/host/clock-sync.sh start -i IFACE`, \
                  or state an error bound"
                     .into()
             }
             Self::Ptp4lSocket(path, e) if denied(e) => format!(
-                "let your group use it: `sudo chgrp $(id -gn) {}`",
+                "let this user use it: `sudo setfacl -m u:{}:rw {}`",
+                nix::unistd::geteuid(),
                 path.display()
             ),
             Self::Ptp4lSocket(path, _) => format!(

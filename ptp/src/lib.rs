@@ -21,21 +21,24 @@ mod config;
 mod error;
 mod judge;
 mod line;
+mod nic;
 mod phc;
 mod ptp4l;
 mod reference;
 mod sample;
 mod sampler;
+mod sleep;
 mod status;
 #[allow(unsafe_code)]
 mod sys;
 mod system;
+mod watcher;
 
 pub use clock::{Clock, ReadCost, Samplers};
 pub use config::{Config, Source};
 pub use error::Error;
 pub use line::Reading;
-pub use phc::interface_phc;
+pub use nic::interface_phc;
 pub use ptp4l::query_ptp4l;
 pub use reference::{ClockIdentity, Reference};
 pub use sampler::Spawn;

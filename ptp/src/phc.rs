@@ -1,4 +1,4 @@
-//! Finding, opening and sampling a PTP hardware clock.
+//! Opening and sampling a PTP hardware clock.
 
 use std::fs::{File, OpenOptions};
 use std::io;
@@ -10,17 +10,6 @@ use libc::{CLOCK_MONOTONIC_RAW, CLOCK_REALTIME};
 use crate::sample::{HostOffset, Sample};
 use crate::sys::{self, clock_ns};
 use crate::{Error, Ioctl};
-
-/// The device of an interface's PTP hardware clock, as `ethtool -T` finds it.
-pub fn interface_phc(interface: &str) -> Result<PathBuf, Error> {
-    match sys::phc_index(interface) {
-        Ok(Some(index)) => Ok(format!("/dev/ptp{index}").into()),
-        Err(e) if e.raw_os_error() != Some(libc::EOPNOTSUPP) => {
-            Err(Error::Interface(interface.into(), e))
-        }
-        _ => Err(Error::NoPhc(interface.into())),
-    }
-}
 
 pub(crate) struct Phc {
     file: File,

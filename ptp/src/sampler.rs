@@ -1,23 +1,20 @@
-//! The background threads. One samples the source and publishes verdicts; the other asks ptp4l,
-//! which can take seconds to say nothing.
+//! The thread that samples the source and publishes verdicts.
 
 use std::io::{self, PipeReader, PipeWriter};
-use std::os::fd::AsFd;
-use std::path::PathBuf;
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::time::TimeSpec;
-use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
+use nix::sys::timerfd::TimerFd;
 
 use crate::judge::{Event, Judge, Verdict};
 use crate::line::LineCell;
 use crate::phc::Phc;
 use crate::sample::Sample;
-use crate::{Config, Error, Ioctl, Ptp4lStatus, Source, interface_phc, ptp4l, sys, system};
+use crate::sleep::{Wake, sleep, step_alarm};
+use crate::watcher::{News, Watcher};
+use crate::{Config, Error, Ioctl, Ptp4lStatus, Source, interface_phc, sys, system};
 
 /// At two reads a sample, 40 reads a second.
 const PHC_PERIOD: Duration = Duration::from_millis(50);
@@ -25,12 +22,6 @@ const PHC_PERIOD: Duration = Duration::from_millis(50);
 const SYSTEM_PERIOD: Duration = Duration::from_millis(250);
 const SYSTEM_SETTLING_PERIOD: Duration = Duration::from_millis(10);
 const REOPEN_PERIOD: Duration = Duration::from_millis(500);
-const PTP4L_PERIOD: Duration = Duration::from_millis(250);
-const PTP4L_RETRY_PERIOD: Duration = Duration::from_secs(1);
-/// How many rounds in a row a busy ptp4l may miss.
-const PTP4L_MISSES: u32 = 2;
-
-type Answer = (u64, Result<Ptp4lStatus, String>);
 
 /// What [`Clock::status`](crate::Clock::status) needs beyond the line.
 #[derive(Clone, Default)]
@@ -66,31 +57,21 @@ pub(crate) fn start(config: &Config, spawn: Spawn) -> Result<(Arc<Shared>, PipeW
         Some(phc) => phc.sample(&mut reads)?,
         None => system::sample(),
     };
-    let stated_error_ns = config
-        .stated_error
-        .map(|error| error.as_nanos().try_into().unwrap_or(u64::MAX));
     let (stop, keep_alive) = io::pipe().map_err(Error::Sampler)?;
-    let (sender, answers) = mpsc::channel();
-    if stated_error_ns.is_none() {
-        let (client, stop) = (
-            ptp4l::Client::new(config),
-            stop.try_clone().map_err(Error::Sampler)?,
-        );
-        let watch = move || watch_ptp4l(client, &sender, &stop);
+    let (sender, news) = mpsc::channel();
+    if let Some(watcher) = Watcher::new(config) {
+        let stop = stop.try_clone().map_err(Error::Sampler)?;
+        let watch = move || watcher.run(&sender, &stop);
         spawn("kairos-ptp4l", Box::new(watch)).map_err(Error::Sampler)?;
     }
     let shared = Arc::new(Shared::default());
     let mut sampler = Sampler {
         source: config.source.clone(),
-        judge: Judge::new(
-            first,
-            phc.as_ref().map(|phc| phc.path.clone()),
-            stated_error_ns,
-        ),
+        judge: Judge::new(first, phc.as_ref().map(|phc| phc.path.clone()), config),
         steps: if phc.is_none() { step_alarm() } else { None },
         phc,
         reads,
-        answers,
+        news,
         shared: shared.clone(),
     };
     sampler.publish();
@@ -106,84 +87,6 @@ fn open(source: &Source, reads: &mut u64) -> Result<Option<Phc>, Error> {
     }
 }
 
-/// A timer that becomes readable when the system clock steps, where the kernel offers one.
-fn step_alarm() -> Option<TimerFd> {
-    let timer = TimerFd::new(
-        ClockId::CLOCK_REALTIME,
-        TimerFlags::TFD_CLOEXEC | TimerFlags::TFD_NONBLOCK,
-    )
-    .ok()?;
-    let flags = TimerSetTimeFlags::TFD_TIMER_ABSTIME | TimerSetTimeFlags::TFD_TIMER_CANCEL_ON_SET;
-    let never = TimeSpec::from_duration(Duration::from_secs(1 << 33));
-    timer.set(Expiration::OneShot(never), flags).ok()?;
-    Some(timer)
-}
-
-#[derive(PartialEq)]
-enum Wake {
-    Time,
-    Step,
-    Stop,
-}
-
-fn sleep(period: Duration, stop: &PipeReader, steps: Option<&TimerFd>) -> Wake {
-    let files = [Some(stop.as_fd()), steps.map(AsFd::as_fd)]
-        .into_iter()
-        .flatten();
-    let mut files: Vec<_> = files
-        .map(|file| PollFd::new(file, PollFlags::POLLIN))
-        .collect();
-    let deadline = Instant::now() + period;
-    loop {
-        // Signals must not shorten the period: it is what limits device reads.
-        let left = deadline.saturating_duration_since(Instant::now());
-        match poll(
-            &mut files,
-            PollTimeout::try_from(left).unwrap_or(PollTimeout::MAX),
-        ) {
-            Ok(0) => return Wake::Time,
-            Ok(_) if files[0].any() == Some(false) => return Wake::Step,
-            Ok(_) => return Wake::Stop,
-            Err(nix::Error::EINTR) => {}
-            Err(_) => {
-                thread::sleep(left);
-                return Wake::Time;
-            }
-        }
-    }
-}
-
-fn watch_ptp4l(mut client: ptp4l::Client, answers: &Sender<Answer>, stop: &PipeReader) {
-    let mut misses_left = 0;
-    loop {
-        // Taken first, so that a pause in between cannot make an old answer look new.
-        let raw_ns = sys::clock_ns(libc::CLOCK_MONOTONIC_RAW);
-        let period = match client.query() {
-            Err(Error::Ptp4lSilent(..)) if misses_left > 0 => {
-                misses_left -= 1;
-                Duration::ZERO
-            }
-            answer => {
-                let period;
-                (misses_left, period) = match answer {
-                    Ok(_) => (PTP4L_MISSES, PTP4L_PERIOD),
-                    Err(_) => (0, PTP4L_RETRY_PERIOD),
-                };
-                if answers
-                    .send((raw_ns, answer.map_err(|e| e.to_string())))
-                    .is_err()
-                {
-                    return;
-                }
-                period
-            }
-        };
-        if sleep(period, stop, None) == Wake::Stop {
-            return;
-        }
-    }
-}
-
 struct Sampler {
     source: Source,
     /// `None` for the system clock, and while the device is gone.
@@ -191,7 +94,7 @@ struct Sampler {
     steps: Option<TimerFd>,
     reads: u64,
     judge: Judge,
-    answers: Receiver<Answer>,
+    news: Receiver<News>,
     shared: Arc<Shared>,
 }
 
@@ -210,22 +113,55 @@ impl Sampler {
                 Wake::Step => self.steps = step_alarm(),
                 Wake::Stop => return,
             }
-            for (raw_ns, answer) in self.answers.try_iter() {
-                self.judge.handle_ptp4l(raw_ns, answer);
-            }
-            match self.sample() {
-                Ok(sample) => self.judge.handle_sample(sample),
-                Err(error) => {
-                    let rationed = matches!(&error, Error::Read(_, e) if e.raw_os_error() != Some(libc::ENODEV));
-                    if !rationed {
-                        self.phc = None;
-                    }
-                    let raw_ns = sys::clock_ns(libc::CLOCK_MONOTONIC_RAW);
-                    self.judge
-                        .handle_failure(raw_ns, error.to_string(), !rationed);
-                }
+            // A second sample so soon after a new PHC's first would show nothing but noise.
+            if !self.take_news() {
+                self.take_sample();
             }
             self.publish();
+        }
+    }
+
+    /// True if it moved to another PHC.
+    fn take_news(&mut self) -> bool {
+        let mut moved = false;
+        while let Ok(news) = self.news.try_recv() {
+            let is_new = |device: &PathBuf| self.phc.as_ref().is_none_or(|phc| phc.path != *device);
+            if let Some(device) = news.device.filter(is_new) {
+                match self.move_to(&device) {
+                    Ok(()) => moved = true,
+                    Err(error) => self
+                        .judge
+                        .handle_failure(news.raw_ns, error.to_string(), true),
+                }
+            }
+            if let Some(answer) = news.ptp4l {
+                self.judge.handle_ptp4l(news.raw_ns, answer);
+            }
+        }
+        moved
+    }
+
+    fn move_to(&mut self, device: &Path) -> Result<(), Error> {
+        let phc = Phc::open(device, &mut self.reads)?;
+        let first = phc.sample(&mut self.reads)?;
+        self.judge.handle_device(phc.path.clone(), first);
+        self.phc = Some(phc);
+        Ok(())
+    }
+
+    fn take_sample(&mut self) {
+        match self.sample() {
+            Ok(sample) => self.judge.handle_sample(sample),
+            Err(error) => {
+                let rationed =
+                    matches!(&error, Error::Read(_, e) if e.raw_os_error() != Some(libc::ENODEV));
+                if !rationed {
+                    self.phc = None;
+                }
+                let raw_ns = sys::clock_ns(libc::CLOCK_MONOTONIC_RAW);
+                self.judge
+                    .handle_failure(raw_ns, error.to_string(), !rationed);
+            }
         }
     }
 

@@ -99,16 +99,20 @@ pub struct Ptp4lStatus {
     pub socket: PathBuf,
     /// The port's state.
     pub port_state: PortState,
-    /// The port's interface. The read-only socket does not tell.
+    /// The port's interface. On the read-only socket, the one that ptp4l's identity singles out.
     pub interface: Option<String>,
     /// Which clock ptp4l steers, if it tells.
     pub timestamping: Option<Timestamping>,
-    /// With hardware timestamping, the PHC that it steers.
+    /// The PHC that it steers, unless its timestamps are from software. `None` if that is unknown.
     pub phc: Option<PathBuf>,
+    /// The source that reads `phc`.
+    pub source: Option<Source>,
     /// The last measured offset from the master. ptp4l keeps it after the master is gone.
     pub offset_ns: i64,
-    /// The mean one-way delay to the master.
+    /// The mean one-way delay to the master or, if it is measured peer to peer, to the neighbour.
     pub path_delay_ns: i64,
+    /// The hops to the grandmaster: one more than the boundary clocks between.
+    pub steps_removed: u16,
     /// When the last Sync message came, by the steered clock; zero if none has.
     pub ingress_ns: i64,
     /// The port's `logSyncInterval`.
@@ -117,6 +121,8 @@ pub struct Ptp4lStatus {
     pub grandmaster: ClockIdentity,
     /// Whether this host is the grandmaster.
     pub is_grandmaster: bool,
+    /// The accuracy that the grandmaster announces, if it is [traceable](Reference::traceable).
+    pub traceable_within_ns: Option<u64>,
     /// Whether the grandmaster announces TAI.
     pub ptp_timescale: bool,
 }

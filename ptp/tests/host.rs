@@ -27,7 +27,7 @@ fn asking(socket: &Path) -> Config {
 /// Answers one round as a software-timestamping ptp4l whose second port is locked.
 fn answer_one_round(socket: &UnixDatagram) {
     socket.set_read_timeout(Some(PATIENCE)).unwrap();
-    for _ in 0..5 {
+    for _ in 0..7 {
         let mut request = [0; 54];
         let (_, client) = socket.recv_from(&mut request).unwrap();
         assert_eq!(client.as_pathname(), None, "the client's socket has a file");
@@ -41,6 +41,7 @@ fn answer_one_round(socket: &UnixDatagram) {
             0x2004 => vec![port(1, &[6]), port(2, &[9]), port(3, &[2])],
             0xC004 => vec![port(1, b"\x06\0\x01a"), port(2, b"\x09\0\x01b")],
             0x2001 => vec![[&[0; 10][..], &(5000i64 << 16).to_be_bytes()].concat()],
+            0xC009 | 0x2002 => vec![],
             0x2003 => vec![vec![0; 4]],
             _ => vec![time_status.concat()],
         };

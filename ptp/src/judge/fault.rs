@@ -1,6 +1,7 @@
 //! The ways in which a clock goes bad.
 
 use std::fmt;
+use std::path::PathBuf;
 
 use crate::ClockIdentity;
 
@@ -16,6 +17,8 @@ pub(crate) enum Fault {
     Gone(String),
     Unsynchronized(String),
     NewGrandmaster(ClockIdentity),
+    /// The interface stands for this PHC from now on.
+    NewDevice(PathBuf),
 }
 
 impl Fault {
@@ -29,6 +32,7 @@ impl Fault {
             Self::Gone(_) => "gone",
             Self::Unsynchronized(_) => "unsynchronized",
             Self::NewGrandmaster(_) => "grandmaster",
+            Self::NewDevice(_) => "device",
         }
     }
 }
@@ -50,6 +54,9 @@ impl fmt::Display for Fault {
             Self::Gone(why) => write!(f, "the device is gone: {why}"),
             Self::Unsynchronized(why) => write!(f, "not synchronized: {why}"),
             Self::NewGrandmaster(name) => write!(f, "the grandmaster changed to {name}"),
+            Self::NewDevice(path) => {
+                write!(f, "the interface's clock changed to {}", path.display())
+            }
         }
     }
 }

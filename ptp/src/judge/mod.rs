@@ -16,10 +16,11 @@ mod sync;
 mod tests;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use crate::line::{Line, fixed};
 use crate::sample::{HostOffset, SECOND, Sample};
-use crate::{ClockIdentity, Ptp4lStatus, Reference, Timescale};
+use crate::{ClockIdentity, Config, Ptp4lStatus, Reference, Timescale};
 pub(crate) use fault::Fault;
 use motion::{Motion, Pace};
 use sync::{Bound, Sync};
@@ -66,13 +67,14 @@ pub(crate) struct Judge {
 }
 
 impl Judge {
-    pub fn new(first: Sample, device: Option<PathBuf>, stated_error_ns: Option<u64>) -> Self {
+    pub fn new(first: Sample, device: Option<PathBuf>, config: &Config) -> Self {
+        let nanoseconds = |error: Duration| error.as_nanos().try_into().unwrap_or(u64::MAX);
         let mut judge = Self {
             device,
-            stated_error_ns,
+            stated_error_ns: config.stated_error.map(nanoseconds),
             latest: first,
             motion: Motion::new(first),
-            sync: Sync::default(),
+            sync: Sync::new(config.hop_error.map(nanoseconds)),
             grandmaster: None,
             probation: None,
             logged: Vec::new(),
@@ -110,6 +112,23 @@ impl Judge {
             self.record_fault(raw_ns, Fault::Gone(why));
             self.decide(raw_ns);
         }
+    }
+
+    /// Takes the first sample of a PHC that replaces the last one, whose past says nothing about it.
+    pub fn handle_device(&mut self, device: PathBuf, first: Sample) {
+        self.motion = Motion::new(first);
+        // Before the first verdict, this is only how an interface's virtual clock is found.
+        if self.verdict.settled {
+            self.sync.disturb(first.raw_ns);
+            if self.device.as_ref() != Some(&device) {
+                self.record_fault(first.raw_ns, Fault::NewDevice(device.clone()));
+            }
+        } else {
+            self.probation = None;
+            self.logged.clear();
+        }
+        self.device = Some(device);
+        self.handle_sample(first);
     }
 
     pub fn handle_sample(&mut self, sample: Sample) {
@@ -179,7 +198,8 @@ impl Judge {
         let bound = self.bound(raw_ns);
         let is_system = self.device.is_none();
         let mut line = self.line();
-        let mut settled = true;
+        // ptp4l may yet show that an interface stands for another PHC.
+        let mut settled = is_system || self.stated_error_ns.is_some() || self.sync.has_answer();
         let mut reference = Reference::default();
         let reason = match bound {
             _ if self.probation.is_some() => self.probation.clone().unwrap_or_default().0,

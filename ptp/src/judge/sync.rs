@@ -2,6 +2,9 @@
 //!
 //! After losing its master ptp4l goes on reporting the last offset, and for a while the state
 //! SLAVE. Only a fresh ingress time shows that an offset is a new measurement.
+//!
+//! That offset is from the parent, which may be a boundary clock. PTP tells how many of those lie on
+//! the way to the grandmaster, but not how far off they are, so each gets an allowance.
 
 use std::collections::VecDeque;
 use std::path::Path;
@@ -19,7 +22,10 @@ const WINDOW_MIN: usize = 4;
 const LASTING_LIMIT_NS: u64 = 100 * MILLISECOND;
 /// Up to here a single offset may be a delayed packet, and only widens the bound.
 const OUTLIER_LIMIT_NS: u64 = SECOND;
+/// The least that is allowed for a boundary clock, unless the operator says.
+const HOP_ERROR_MIN_NS: u64 = 1000;
 const TAI_MINUS_UTC_NS: i64 = 37 * SECOND as i64;
+const GET_ACCESS: &str = "get access to its read-write socket, or state an error bound";
 
 pub(super) enum Bound {
     /// ptp4l has not answered yet, or has not measured since the clock was disturbed.
@@ -44,6 +50,7 @@ struct Measurement {
 
 #[derive(Default)]
 pub(super) struct Sync {
+    hop_error_ns: Option<u64>,
     answer: Option<Result<Ptp4lStatus, String>>,
     /// These three are on the raw clock.
     asked_ns: u64,
@@ -55,8 +62,19 @@ pub(super) struct Sync {
 }
 
 impl Sync {
+    pub fn new(hop_error_ns: Option<u64>) -> Self {
+        Self {
+            hop_error_ns,
+            ..Self::default()
+        }
+    }
+
     pub fn status(&self) -> Option<&Ptp4lStatus> {
         self.answer.as_ref()?.as_ref().ok()
+    }
+
+    pub fn has_answer(&self) -> bool {
+        self.answer.is_some()
     }
 
     /// Measurements from before the clock misbehaved say nothing about it now.
@@ -67,6 +85,12 @@ impl Sync {
 
     pub fn record(&mut self, raw_ns: u64, answer: Result<Ptp4lStatus, String>, sample: &Sample) {
         let old_ingress_ns = self.status().map(|old| old.ingress_ns);
+        if let (Some(old), Ok(new)) = (self.status(), &answer)
+            && (&old.phc, old.grandmaster) != (&new.phc, new.grandmaster)
+        {
+            // The offset in this answer may still be that of the old pair of clocks.
+            self.disturb(raw_ns);
+        }
         match &answer {
             Ok(new) if new.port_state != PortState::Slave => self.window.clear(),
             Ok(new) if new.ingress_ns != 0 && old_ingress_ns != Some(new.ingress_ns) => {
@@ -114,27 +138,35 @@ impl Sync {
         let copy_error_ns = match (sample.host_offset, mode) {
             (HostOffset::AheadOfMonotonic(_), Some(Timestamping::Software)) => 0,
             (HostOffset::AheadOfMonotonic(_), Some(Timestamping::Hardware)) => {
-                let name = status.interface.as_deref().unwrap_or("IFACE");
+                let name = steered_source(status);
                 return Bound::None(format!(
                     "ptp4l steers the NIC's clock; use `--clock {name}`"
                 ));
             }
             (HostOffset::AheadOfMonotonic(_), None) => {
-                let why = "ptp4l's read-only socket does not say which clock it steers; \
-                           get access to the read-write one, or state an error bound";
+                let why = format!(
+                    "ptp4l's read-only socket does not say which clock it steers; {GET_ACCESS}"
+                );
                 return if self.expected {
-                    Bound::Lost(why.into())
+                    Bound::Lost(why)
                 } else {
-                    Bound::None(why.into())
+                    Bound::None(why)
                 };
             }
-            (HostOffset::AheadOfSystem(_), Some(Timestamping::Hardware)) => match &status.phc {
-                Some(phc) if Some(&**phc) != device => {
-                    let phc = phc.display();
-                    return Bound::Lost(format!("ptp4l steers another clock; use `--clock {phc}`"));
-                }
-                _ => 0,
-            },
+            (HostOffset::AheadOfSystem(_), None | Some(Timestamping::Hardware))
+                if status.phc.as_deref() != device =>
+            {
+                return Bound::Lost(match status.phc {
+                    Some(_) => format!(
+                        "ptp4l steers another clock; use `--clock {}`",
+                        steered_source(status)
+                    ),
+                    None => format!(
+                        "ptp4l does not say which PHC it steers, and its identity singles out none; {GET_ACCESS}"
+                    ),
+                });
+            }
+            (HostOffset::AheadOfSystem(_), Some(Timestamping::Hardware)) => 0,
             // If the mode is unknown, this covers either.
             (HostOffset::AheadOfSystem(ahead_ns), _) => {
                 if ahead_ns
@@ -155,19 +187,21 @@ impl Sync {
             }
         };
         self.expected = true;
+        // A traceable bound holds against the true time, from which the grandmaster is this far.
+        let added_ns = copy_error_ns.saturating_add(status.traceable_within_ns.unwrap_or(0));
         if status.is_grandmaster {
             let reason = "this host is the grandmaster".into();
             return Bound::Within {
-                error_ns: copy_error_ns,
+                error_ns: added_ns,
                 at_ns: None,
                 reference: reference(status),
                 reason,
             };
         }
-        self.follower_bound(status, copy_error_ns)
+        self.follower_bound(status, added_ns)
     }
 
-    fn follower_bound(&self, status: &Ptp4lStatus, copy_error_ns: u64) -> Bound {
+    fn follower_bound(&self, status: &Ptp4lStatus, added_ns: u64) -> Bound {
         let lost = |why: String| {
             Bound::Lost(format!(
                 "{why}; check the grandmaster, and `sudo pmc -u -b 0 'GET PORT_DATA_SET'`"
@@ -198,13 +232,24 @@ impl Sync {
         if delay_ns > OUTLIER_LIMIT_NS {
             return lost(format!("the path delay is {}", Span(status.path_delay_ns)));
         }
+        if delay_ns == 0 {
+            return lost("ptp4l has not measured the path delay".into());
+        }
+        let last_hop_ns = offset_ns + delay_ns;
+        let hop_error_ns = (self.hop_error_ns).unwrap_or(last_hop_ns.max(HOP_ERROR_MIN_NS));
+        let boundary_clocks = status.steps_removed.saturating_sub(1);
+        let through = match boundary_clocks {
+            0 => String::new(),
+            1 => ", through a boundary clock".into(),
+            count => format!(", through {count} boundary clocks"),
+        };
         Bound::Within {
-            error_ns: offset_ns
-                .saturating_add(delay_ns)
-                .saturating_add(copy_error_ns),
+            error_ns: (hop_error_ns.saturating_mul(boundary_clocks.into()))
+                .saturating_add(last_hop_ns)
+                .saturating_add(added_ns),
             at_ns: Some(self.heard_ns),
             reference: reference(status),
-            reason: format!("ptp4l is locked to {}", status.grandmaster),
+            reason: format!("ptp4l is locked to {}{through}", status.grandmaster),
         }
     }
 
@@ -227,10 +272,14 @@ impl Sync {
     }
 }
 
+fn steered_source(status: &Ptp4lStatus) -> String {
+    (status.source.as_ref()).map_or("IFACE".into(), ToString::to_string)
+}
+
 fn reference(status: &Ptp4lStatus) -> Reference {
     Reference {
         grandmaster: Some(status.grandmaster.0),
-        traceable: false,
+        traceable: status.traceable_within_ns.is_some(),
     }
 }
 

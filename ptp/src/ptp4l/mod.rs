@@ -1,5 +1,8 @@
 //! Asking ptp4l for its state, over its management socket.
 
+mod round;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 use std::io::{self, ErrorKind};
@@ -10,7 +13,8 @@ use std::time::Duration;
 
 use nix::sys::socket::{UnixAddr, bind};
 
-use crate::{ClockIdentity, Config, Error, PortState, Ptp4lStatus, Timestamping, interface_phc};
+use crate::nic::Nics;
+use crate::{Config, Error, Ptp4lStatus};
 use wire::Reply;
 
 /// The read-write sockets come first: only they say which clock ptp4l steers.
@@ -33,7 +37,8 @@ pub(crate) struct Client {
     paths: Vec<PathBuf>,
     domain: u8,
     sequence: u16,
-    /// The socket that answered last.
+    nics: Nics,
+    /// The read-write socket that answered last.
     link: Option<(PathBuf, UnixDatagram)>,
 }
 
@@ -47,6 +52,7 @@ impl Client {
             paths,
             domain: config.ptp4l_domain,
             sequence: 0,
+            nics: Nics::default(),
             link: None,
         }
     }
@@ -80,17 +86,18 @@ impl Client {
 
     fn ask(&mut self, path: PathBuf, socket: UnixDatagram) -> Result<Ptp4lStatus, Error> {
         self.sequence = self.sequence.wrapping_add(1);
-        let status = match self.exchange(&socket).and_then(|replies| {
-            assemble(path.clone(), &replies)
-                .ok_or_else(|| io::Error::other("its answer is incomplete"))
-        }) {
-            Ok(status) => status,
-            Err(e) if e.kind() == ErrorKind::WouldBlock => {
-                return Err(Error::Ptp4lSilent(path, self.domain));
-            }
-            Err(e) => return Err(Error::Ptp4lSocket(path, e)),
+        let replies = self.exchange(&socket).map_err(|e| match e.kind() {
+            ErrorKind::WouldBlock => Error::Ptp4lSilent(path.clone(), self.domain),
+            _ => Error::Ptp4lSocket(path.clone(), e),
+        })?;
+        let Some(status) = round::assemble(path.clone(), &replies, &mut self.nics) else {
+            return Err(Error::Ptp4lSocket(
+                path,
+                io::Error::other("its answer is incomplete"),
+            ));
         };
-        self.link = Some((path, socket));
+        // Access to the read-write socket is granted after ptp4l has started, so it is tried again.
+        self.link = round::is_read_write(&replies).then_some((path, socket));
         Ok(status)
     }
 
@@ -133,70 +140,4 @@ fn uninterrupted(mut call: impl FnMut() -> io::Result<usize>) -> io::Result<usiz
             result => return result,
         }
     }
-}
-
-fn assemble(socket: PathBuf, replies: &[Reply]) -> Option<Ptp4lStatus> {
-    let (mut port, mut delay_ns, mut ptp_timescale) = (None, None, None);
-    for reply in replies {
-        match *reply {
-            Reply::Port {
-                number,
-                state,
-                log_sync_interval,
-            } => {
-                port = port.max(Some((state, number, log_sync_interval)));
-            }
-            Reply::Current { path_delay_ns } => delay_ns = Some(path_delay_ns),
-            Reply::TimeProperties {
-                ptp_timescale: flag,
-            } => ptp_timescale = Some(flag),
-            Reply::PortProperties { .. } | Reply::TimeStatus { .. } => {}
-        }
-    }
-    let ((port_state, port_number, log_sync_interval), ptp_timescale) = (port?, ptp_timescale?);
-    let &Reply::TimeStatus {
-        offset_ns,
-        ingress_ns,
-        foreign_grandmaster,
-        grandmaster,
-    } = replies.last()?
-    else {
-        return None;
-    };
-    let is_grandmaster = port_state == PortState::Master && !foreign_grandmaster;
-    let (mut timestamping, interface) = (replies.iter())
-        .find_map(|reply| match reply {
-            Reply::PortProperties {
-                number,
-                timestamping,
-                interface,
-            } if *number == port_number => Some((*timestamping, interface.clone())),
-            _ => None,
-        })
-        .unzip();
-    if is_grandmaster {
-        // As grandmaster, ptp4l announces TAI exactly when it serves a PHC.
-        timestamping.get_or_insert(if ptp_timescale {
-            Timestamping::Hardware
-        } else {
-            Timestamping::Software
-        });
-    }
-    let phc = (interface.as_deref())
-        .filter(|_| timestamping == Some(Timestamping::Hardware))
-        .and_then(|name| interface_phc(name).ok());
-    Some(Ptp4lStatus {
-        socket,
-        port_state,
-        interface,
-        timestamping,
-        phc,
-        offset_ns,
-        path_delay_ns: delay_ns?,
-        ingress_ns,
-        log_sync_interval,
-        grandmaster: ClockIdentity(u64::from_be_bytes(grandmaster)),
-        is_grandmaster,
-        ptp_timescale,
-    })
 }

@@ -3,17 +3,22 @@
 use crate::{PortState, Timestamping};
 
 const CURRENT_DATA_SET: u16 = 0x2001;
+const PARENT_DATA_SET: u16 = 0x2002;
 const TIME_PROPERTIES_DATA_SET: u16 = 0x2003;
 const PORT_DATA_SET: u16 = 0x2004;
 const TIME_STATUS_NP: u16 = 0xC000;
 const PORT_PROPERTIES_NP: u16 = 0xC004;
+const PORT_HWCLOCK_NP: u16 = 0xC009;
 
-/// One round. ptp4l answers in order, and each of its ports answers the first two, so the one
-/// answer to the last marks the end.
-pub(super) const QUESTIONS: [u16; 5] = [
+/// One round. ptp4l answers in order, and each of its ports answers the first three, so the one
+/// answer to the last marks the end. The read-only socket refuses the second and the third, and
+/// linuxptp 3 the third.
+pub(super) const QUESTIONS: [u16; 7] = [
     PORT_DATA_SET,
     PORT_PROPERTIES_NP,
+    PORT_HWCLOCK_NP,
     CURRENT_DATA_SET,
+    PARENT_DATA_SET,
     TIME_PROPERTIES_DATA_SET,
     TIME_STATUS_NP,
 ];
@@ -27,28 +32,44 @@ const TLV: usize = 48;
 const DATA: usize = 54;
 
 #[derive(Clone, Debug, PartialEq)]
+pub(super) struct Port {
+    /// The identity of the clock that it belongs to.
+    pub clock: u64,
+    pub number: u16,
+    pub state: PortState,
+    pub peer_delay_ns: i64,
+    pub log_sync_interval: i8,
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub(super) enum Reply {
-    Port {
-        number: u16,
-        state: PortState,
-        log_sync_interval: i8,
-    },
+    Port(Port),
     PortProperties {
         number: u16,
         timestamping: Timestamping,
         interface: String,
     },
+    PortClock {
+        number: u16,
+        phc_index: Option<u32>,
+    },
     Current {
+        steps_removed: u16,
         path_delay_ns: i64,
     },
+    Parent {
+        grandmaster: u64,
+        class: u8,
+        accuracy: u8,
+    },
     TimeProperties {
-        ptp_timescale: bool,
+        flags: u8,
     },
     TimeStatus {
         offset_ns: i64,
         ingress_ns: i64,
         foreign_grandmaster: bool,
-        grandmaster: [u8; 8],
+        grandmaster: u64,
     },
 }
 
@@ -85,12 +106,17 @@ pub(super) fn decode(datagram: &[u8]) -> Option<(u16, Reply)> {
     let data = message.get(DATA..TLV + 4 + usize::from(word(message, TLV + 2)?))?;
     let byte = |at: usize| data.get(at).copied();
     let long = |at| field(data, at).map(i64::from_be_bytes);
+    let identity = |at| field(data, at).map(u64::from_be_bytes);
+    // A TimeInterval has 16 fraction bits.
+    let interval_ns = |at| Some(long(at)? >> 16);
     let reply = match word(message, TLV + 4)? {
-        PORT_DATA_SET => Reply::Port {
+        PORT_DATA_SET => Reply::Port(Port {
+            clock: identity(0)?,
             number: word(data, 8)?,
             state: port_state(byte(10)?)?,
+            peer_delay_ns: interval_ns(12)?,
             log_sync_interval: byte(22)? as i8,
-        },
+        }),
         PORT_PROPERTIES_NP => Reply::PortProperties {
             number: word(data, 8)?,
             timestamping: match byte(11)? {
@@ -102,18 +128,25 @@ pub(super) fn decode(datagram: &[u8]) -> Option<(u16, Reply)> {
                 .ok()?
                 .into(),
         },
-        // A TimeInterval has 16 fraction bits.
+        PORT_HWCLOCK_NP => Reply::PortClock {
+            number: word(data, 8)?,
+            phc_index: i32::from_be_bytes(field(data, 10)?).try_into().ok(),
+        },
         CURRENT_DATA_SET => Reply::Current {
-            path_delay_ns: long(10)? >> 16,
+            steps_removed: word(data, 0)?,
+            path_delay_ns: interval_ns(10)?,
         },
-        TIME_PROPERTIES_DATA_SET => Reply::TimeProperties {
-            ptp_timescale: byte(2)? & 0x08 != 0,
+        PARENT_DATA_SET => Reply::Parent {
+            grandmaster: identity(24)?,
+            class: byte(19)?,
+            accuracy: byte(20)?,
         },
+        TIME_PROPERTIES_DATA_SET => Reply::TimeProperties { flags: byte(2)? },
         TIME_STATUS_NP => Reply::TimeStatus {
             offset_ns: long(0)?,
             ingress_ns: long(8)?,
             foreign_grandmaster: field(data, 38)? != [0; 4],
-            grandmaster: field(data, 42)?,
+            grandmaster: identity(42)?,
         },
         _ => return None,
     };
@@ -172,10 +205,10 @@ mod tests {
 
         #[test]
         fn time_status_comes_back_as_sent(
-            sequence: u16, offset_ns: i64, ingress_ns: i64, foreign_grandmaster: bool, grandmaster: [u8; 8],
+            sequence: u16, offset_ns: i64, ingress_ns: i64, foreign_grandmaster: bool, grandmaster: u64,
         ) {
             let present = u32::from(foreign_grandmaster).to_be_bytes();
-            let data = [&offset_ns.to_be_bytes()[..], &ingress_ns.to_be_bytes(), &[0xAA; 22], &present, &grandmaster];
+            let data = [&offset_ns.to_be_bytes()[..], &ingress_ns.to_be_bytes(), &[0xAA; 22], &present, &grandmaster.to_be_bytes()];
             let reply = Reply::TimeStatus { offset_ns, ingress_ns, foreign_grandmaster, grandmaster };
             prop_assert_eq!(decode(&response(sequence, TIME_STATUS_NP, &data.concat())), Some((sequence, reply)));
         }

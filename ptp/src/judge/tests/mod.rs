@@ -5,7 +5,7 @@ mod sync;
 
 use super::*;
 use crate::sample::MILLISECOND;
-use crate::{PortState, Reading, Timestamping};
+use crate::{PortState, Reading, Source, Timestamping};
 
 const START_NS: i64 = 1_800_000_000 * SECOND as i64;
 const TICK_NS: u64 = 50 * MILLISECOND;
@@ -34,12 +34,15 @@ fn locked(timestamping: Timestamping) -> Ptp4lStatus {
         interface: Some("eth0".into()),
         timestamping: Some(timestamping),
         phc: Some(PHC.into()),
+        source: Some(Source::Interface("eth0".into())),
         offset_ns: -300,
         path_delay_ns: 700,
+        steps_removed: 1,
         ingress_ns: 0,
         log_sync_interval: -3,
         grandmaster: ClockIdentity(1),
         is_grandmaster: false,
+        traceable_within_ns: None,
         ptp_timescale: timestamping == Timestamping::Hardware,
     }
 }
@@ -49,6 +52,10 @@ impl Host {
         let host_offset = device.map_or(HostOffset::AheadOfMonotonic(START_NS), |_| {
             HostOffset::AheadOfSystem(0)
         });
+        let config = Config {
+            stated_error: stated_ns.map(Duration::from_nanos),
+            ..Config::default()
+        };
         let first = Sample {
             raw_ns: 100 * SECOND,
             time_ns: START_NS as u64 + 100 * SECOND,
@@ -63,7 +70,7 @@ impl Host {
             stepped_ns: 0,
             ptp4l: mode.map(locked).ok_or("no ptp4l".into()),
             master_alive: true,
-            judge: Judge::new(first, device.map(Into::into), stated_ns),
+            judge: Judge::new(first, device.map(Into::into), &config),
             events: Vec::new(),
             settled_generation: 0,
         }

@@ -20,7 +20,7 @@ fn the_system_clock_is_bounded_only_if_ptp4l_steers_it() {
 fn a_phc_that_nobody_steers_is_untrusted() {
     let mut other = Host::new(Some("/dev/ptp7"), None, Some(Hardware));
     let mut alone = Host::new(Some(PHC), None, None);
-    for (host, cause) in [(&mut other, "--clock /dev/ptp1"), (&mut alone, "no ptp4l")] {
+    for (host, cause) in [(&mut other, "--clock eth0"), (&mut alone, "no ptp4l")] {
         host.run(3.0);
         host.assert_distrusted();
         assert!(host.reason().contains(cause) && host.log().len() == 1);
@@ -111,11 +111,151 @@ fn a_new_grandmaster_is_a_fault() {
 #[test]
 fn behind_the_read_only_socket_a_phc_in_tai_is_known_by_its_ingress_times() {
     let mut host = Host::new(Some(PHC), None, Some(Hardware));
-    (host.status().timestamping, host.status().phc) = (None, None);
+    host.status().timestamping = None;
     host.ahead_ns = 37 * SECOND as i64;
     host.run(3.0);
     assert!(host.now().error_ns.unwrap() < 2000);
     assert_eq!(host.judge.verdict().timescale, Timescale::Tai);
+}
+
+#[test]
+fn a_phc_has_no_bound_unless_ptp4l_is_known_to_steer_that_one() {
+    for (mode, is_grandmaster) in [
+        (None, false),
+        (Some(Hardware), false),
+        (Some(Hardware), true),
+    ] {
+        for (phc, cause) in [
+            (None, "read-write socket"),
+            (Some("/dev/ptp7"), "another clock"),
+        ] {
+            for ahead_ns in [0, 37 * SECOND as i64] {
+                let mut host = Host::new(Some(PHC), None, Some(Hardware));
+                let status = host.status();
+                (status.timestamping, status.phc) = (mode, phc.map(Into::into));
+                status.is_grandmaster = is_grandmaster;
+                host.ahead_ns = ahead_ns;
+                host.run(3.0);
+                host.assert_distrusted();
+                assert!(host.reason().contains(cause), "{}", host.reason());
+            }
+        }
+    }
+}
+
+#[test]
+fn each_boundary_clock_adds_its_allowance() {
+    let error_ns = |hop_error_ns, steps_removed, path_delay_ns| {
+        let mut host = Host::new(None, None, Some(Software));
+        host.judge.sync = Sync::new(hop_error_ns);
+        (host.status().steps_removed, host.status().path_delay_ns) = (steps_removed, path_delay_ns);
+        host.run(3.0);
+        host.now().error_ns.unwrap()
+    };
+    for (stated_ns, delay_ns, each_ns) in [
+        (Some(250), 700, 250),
+        (Some(0), 700, 0),
+        (None, 40_000, 40_300),
+        (None, 50, 1000),
+    ] {
+        let direct_ns = error_ns(None, 1, delay_ns);
+        for (steps, hops) in [(0, 0), (1, 0), (2, 1), (4, 3)] {
+            assert_eq!(
+                error_ns(stated_ns, steps, delay_ns),
+                direct_ns + hops * each_ns
+            );
+        }
+    }
+    assert_eq!(error_ns(Some(u64::MAX), u16::MAX, 700), u64::MAX);
+}
+
+#[test]
+fn an_offset_without_a_path_delay_is_no_bound() {
+    let mut host = Host::settled(None, None, Some(Software));
+    host.status().path_delay_ns = 0;
+    host.tick(TICK_NS);
+    host.assert_distrusted();
+    host.status().path_delay_ns = 700;
+    host.assert_recovers_from("has not measured the path delay");
+}
+
+#[test]
+fn a_traceable_grandmaster_adds_its_accuracy_and_changes_the_generation() {
+    for is_grandmaster in [false, true] {
+        let mut host = Host::new(None, None, Some(Software));
+        host.status().is_grandmaster = is_grandmaster;
+        host.run(3.0);
+        let (plain, mut generation) = (host.now(), host.now().generation);
+        for accuracy_ns in [Some(2500), None] {
+            host.status().traceable_within_ns = accuracy_ns;
+            host.run(1.0);
+            generation += 1;
+            let reference = Reference {
+                grandmaster: Some(1),
+                traceable: accuracy_ns.is_some(),
+            };
+            assert_eq!(
+                (host.judge.verdict().reference, host.now().generation),
+                (reference, generation)
+            );
+            assert_eq!(
+                host.now().error_ns.unwrap(),
+                plain.error_ns.unwrap() + accuracy_ns.unwrap_or(0)
+            );
+        }
+        assert!(host.log().is_empty());
+    }
+}
+
+#[test]
+fn a_stated_bound_has_no_grandmaster() {
+    let host = Host::settled(Some(PHC), Some(1000), Some(Hardware));
+    assert_eq!(host.judge.verdict().reference, Reference::default());
+}
+
+/// Moves to `/dev/ptp7`, which ptp4l steers from now on and which tells the true time.
+fn move_to_another_phc(host: &mut Host) {
+    host.ahead_ns = 0;
+    let first = Sample {
+        raw_ns: host.raw_ns,
+        time_ns: host.time_ns(),
+        uncertainty_ns: host.uncertainty_ns,
+        host_offset: HostOffset::AheadOfSystem(0),
+    };
+    host.judge.handle_device("/dev/ptp7".into(), first);
+    host.status().phc = Some("/dev/ptp7".into());
+}
+
+#[test]
+fn after_a_failover_the_new_phc_needs_a_measurement_of_its_own() {
+    let mut host = Host::settled(Some(PHC), None, Some(Hardware));
+    move_to_another_phc(&mut host);
+    host.assert_distrusted();
+    host.master_alive = false;
+    host.run(2.0);
+    host.assert_distrusted();
+    host.master_alive = true;
+    host.assert_recovers_from("clock changed to /dev/ptp7");
+}
+
+#[test]
+fn the_first_verdict_is_on_the_virtual_clock_however_bad_the_one_beneath() {
+    let mut host = Host::new(Some(PHC), None, Some(Hardware));
+    let unset = Sample {
+        raw_ns: host.raw_ns + 1,
+        time_ns: SECOND,
+        ..host.judge.latest
+    };
+    host.judge.handle_sample(unset);
+    host.raw_ns += TICK_NS;
+    move_to_another_phc(&mut host);
+    assert!(!host.judge.verdict().settled);
+    host.tick(TICK_NS);
+    assert!(
+        host.judge.verdict().settled && host.now().error_ns.is_some(),
+        "{}",
+        host.reason()
+    );
 }
 
 #[test]
