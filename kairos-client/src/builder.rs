@@ -204,6 +204,7 @@ impl Builder {
             fabric: self.fabric.or(options.fabric),
             device: self.device.or(options.device),
             gid_index: options.gid_index,
+            pkey: options.pkey,
             traffic_class: options.traffic_class,
             service_level: options.service_level,
             ..contact.options

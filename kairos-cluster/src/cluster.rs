@@ -3,6 +3,7 @@
 //! This is plain data. `read` makes it from a file, `rules` checks it, and `write` turns it back
 //! into text; each of them adds its own methods to [`Cluster`].
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -42,6 +43,8 @@ pub struct Cluster {
     pub device: Option<String>,
     /// The RDMA GID index, if it is not to be found by address.
     pub gid_index: Option<u8>,
+    /// The key of the InfiniBand partition, if it is not the first of each port's.
+    pub pkey: Option<u16>,
     /// The traffic class of RDMA packets, if it is not 0.
     pub traffic_class: Option<u8>,
     /// The service level of RDMA packets, if it is not 0. At most 15.
@@ -124,6 +127,12 @@ impl Node {
             gid_index: None,
         }
     }
+
+    /// Its host's address on the connections that it accepts. This may look a name up.
+    pub fn local_ip(&self) -> crate::Result<IpAddr> {
+        let listen = self.listen.as_ref().filter(|it| !it.is_wildcard());
+        Ok(listen.unwrap_or(&self.address).resolve()?[0].ip())
+    }
 }
 
 impl Cluster {
@@ -145,6 +154,7 @@ impl Cluster {
             access: Access::default(),
             device: None,
             gid_index: None,
+            pkey: None,
             traffic_class: None,
             service_level: None,
             nodes,

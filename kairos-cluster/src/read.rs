@@ -29,6 +29,7 @@ const TOP: &[&str] = &[
     "resend_timeout",
     "device",
     "gid_index",
+    "pkey",
     "traffic_class",
     "service_level",
     "clock",
@@ -179,6 +180,7 @@ fn read_cluster(text: &str, base: &Path) -> Result<Cluster> {
             .map_or(Ok(default.access), |s| read_access(s, base))?,
         device: top.get("device", Field::string)?,
         gid_index: top.get("gid_index", byte)?,
+        pkey: top.get("pkey", |f| f.parsed(partition_key))?,
         traffic_class: top.get("traffic_class", byte)?,
         service_level: top.get("service_level", |f| f.number(&rules::SERVICE_LEVELS))?,
         nodes: default.nodes,
@@ -221,6 +223,15 @@ fn section<'a>(field: Field<'a>, keys: &[&str], example: &str) -> Result<Section
 
 fn byte(field: Field<'_>) -> Result<u8> {
     field.number(&(0..=u8::MAX))
+}
+
+/// Tools print a key in hexadecimal, and it may be pasted with quotes.
+fn partition_key(text: &str) -> Result<u16> {
+    let key = match text.to_ascii_lowercase().strip_prefix("0x") {
+        Some(digits) => u16::from_str_radix(digits, 16),
+        None => text.parse(),
+    };
+    key.map_err(|_| Error::new(format!("{text:?} is not allowed; {}", rules::PKEY_REMEDY)))
 }
 
 /// Only `system` is a keyword. Devices and interfaces keep their letter case.

@@ -12,6 +12,8 @@ pub(crate) const REPLICAS: RangeInclusive<u8> = 1..=7;
 pub(crate) const VALIDATORS: RangeInclusive<u16> = 0..=128;
 pub(crate) const WORKERS: RangeInclusive<u16> = 1..=64;
 pub(crate) const SERVICE_LEVELS: RangeInclusive<u8> = 0..=15;
+pub(crate) const PKEY_REMEDY: &str =
+    "give the partition's 16-bit key, such as 0x8001, and not its index in a port's table";
 /// What an affinity mask can hold.
 pub(crate) const CORES: RangeInclusive<usize> = 0..=1023;
 const NODES_MAX: usize = 256;
@@ -94,6 +96,12 @@ pub(crate) fn check(cluster: &Cluster) -> Checked {
     }
     let service_level = cluster.service_level.unwrap_or(0);
     within(Table::Top, "service_level", service_level, SERVICE_LEVELS)?;
+    require!(
+        !matches!(cluster.pkey, Some(0 | 0x8000)),
+        Table::Top,
+        "pkey",
+        "pkey 0 and 0x8000 name no partition; {PKEY_REMEDY}"
+    );
     filled(Table::Top, "device", cluster.device.as_deref())?;
     filled(Table::Clock, "source", Some(&cluster.clock.source))?;
     check_control(&cluster.control)?;

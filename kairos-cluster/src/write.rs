@@ -89,6 +89,7 @@ fn cluster(cluster: &Cluster) -> String {
     out.set("resend_timeout", format_duration(cluster.resend_timeout));
     out.maybe("device", cluster.device.as_ref());
     out.maybe("gid_index", cluster.gid_index);
+    out.maybe("pkey", cluster.pkey.map(|key| format!("{key:#06x}")));
     out.maybe("traffic_class", cluster.traffic_class);
     out.maybe("service_level", cluster.service_level);
     if *clock != ClockSettings::default() {

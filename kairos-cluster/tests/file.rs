@@ -36,6 +36,7 @@ fn every_key_is_read() {
         (cluster.traffic_class, cluster.service_level),
         (Some(104), Some(5))
     );
+    assert_eq!(cluster.pkey, Some(0x8001));
     let clock = &cluster.clock;
     assert_eq!(
         (&*clock.source, clock.error),
@@ -185,6 +186,10 @@ fn each_mistake_gets_its_line_and_a_remedy() {
         (format!("memory = “2GiB”\n{A}"), 1, "plain quotes"),
         (format!("history = \"25%\"\n{A}"), 1, "not a size"),
         (format!("memory = \"35MiB\"\n{A}"), 1, "at least 36MiB"),
+        (format!("pkey = 0\n{A}"), 1, "not its index"),
+        (format!("pkey = 0x8000\n{A}"), 1, "no partition"),
+        (format!("pkey = 0x18001\n{A}"), 1, "16-bit key"),
+        (format!("pkey = \"ffff\"\n{A}"), 1, "such as 0x8001"),
         (format!("service_level = 16\n{A}"), 1, "0 to 15"),
         (format!("failure_timeout = 400\n{A}"), 1, "as in 160us"),
         (format!("failure_timeout = \"4us\"\n{A}"), 1, "use 10ms to"),
@@ -381,5 +386,14 @@ proptest! {
         if let Ok(cluster) = Cluster::parse(&text) {
             prop_assert_eq!(Cluster::parse(&cluster.to_toml()), Ok(cluster));
         }
+    }
+}
+
+#[test]
+fn a_nodes_own_address_is_the_one_that_it_listens_on() {
+    let mut node = Node::new("a", "192.0.2.1:7400".parse().unwrap());
+    for (listen, own) in [("0.0.0.0:1", "192.0.2.1"), ("192.0.2.9:1", "192.0.2.9")] {
+        node.listen = Some(listen.parse().unwrap());
+        assert_eq!(node.local_ip().unwrap().to_string(), own);
     }
 }

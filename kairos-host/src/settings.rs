@@ -39,6 +39,7 @@ pub fn fabric_options(cluster: &Cluster, node: Option<&Node>) -> Options {
             .and_then(|node| node.device.clone())
             .or_else(|| cluster.device.clone()),
         gid_index: node.and_then(|node| node.gid_index).or(cluster.gid_index),
+        pkey: cluster.pkey,
         traffic_class: cluster.traffic_class.unwrap_or(0),
         service_level: cluster.service_level.unwrap_or(0),
         ..Options::default()

@@ -9,6 +9,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use kairos_cluster::{Cluster, Cores};
 
+use crate::numa::Numa;
 use crate::{Error, Result};
 
 const CLAIM_PREFIX: &str = "kairos-core";
@@ -29,7 +30,11 @@ impl Core {
 }
 
 /// The cores that the cluster file names for a node's workers, or else a choice of our own.
-pub(crate) fn choose(cluster: &Cluster, index: usize) -> Result<Vec<Option<Core>>> {
+pub(crate) fn choose(
+    cluster: &Cluster,
+    index: usize,
+    numa: Option<&Numa>,
+) -> Result<Vec<Option<Core>>> {
     let allowed = core_affinity::get_core_ids().unwrap_or_default();
     let allowed: Vec<_> = allowed.into_iter().map(|core| core.id).collect();
     let node = &cluster.nodes[index];
@@ -44,6 +49,7 @@ pub(crate) fn choose(cluster: &Cluster, index: usize) -> Result<Vec<Option<Core>
     }
     match &node.cores {
         Cores::Auto => {
+            let allowed = nearest_last(allowed, numa);
             let turns = (workers_before(cluster, index)..).take(workers);
             Ok(Vec::from_iter(
                 turns.map(|turn| claim(CLAIM_PREFIX, &allowed, turn)),
@@ -60,6 +66,12 @@ pub(crate) fn choose(cluster: &Cluster, index: usize) -> Result<Vec<Option<Core>
             ))),
         },
     }
+}
+
+/// Has [`claim`] take the cores beside the NIC first. A free core elsewhere still beats a shared one.
+fn nearest_last(mut cores: Vec<usize>, numa: Option<&Numa>) -> Vec<usize> {
+    cores.sort_by_cached_key(|&core| numa.is_some_and(|numa| numa.is_beside_nic(core)));
+    cores
 }
 
 /// The workers that the cluster file deals cores to on this host, before those of this node.
@@ -109,6 +121,15 @@ mod tests {
         let claim = host();
         let cores = [(); 6].map(|()| claim(&ALLOWED, 0));
         assert_eq!(cores.map(|core| core.id), [5, 4, 1, 5, 4, 1]);
+    }
+
+    #[test]
+    fn the_cores_beside_the_nic_are_taken_before_the_others() {
+        let (claim, sysfs) = (host(), crate::numa::tests::sysfs());
+        let numa = Numa::around(sysfs.path().into(), "mlx5_0", None);
+        let allowed = nearest_last((0..6).collect(), numa.as_ref());
+        let cores = [0, 1, 2, 3].map(|turn| claim(&allowed, turn));
+        assert_eq!(cores.map(|core| core.id), [4, 2, 0, 5]);
     }
 
     #[test]

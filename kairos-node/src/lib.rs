@@ -16,7 +16,7 @@
 //! | `control`, `dialer`, `disk`, `huge_pages` | A worker's blocking work |
 //! | `comeback` | Returns links from TCP to verbs |
 //! | `member`, `mailbox`, `peers` | How other threads reach a worker, and who is on its links |
-//! | `context`, `supervisor`, `cores`, `descriptors` | Settings, threads and the host's limits |
+//! | `context`, `supervisor`, `cores`, `numa`, `descriptors` | Settings, threads and the host's limits |
 
 #![forbid(unsafe_code)]
 
@@ -38,6 +38,7 @@ mod member;
 mod membership;
 mod monitor;
 mod node;
+mod numa;
 mod peers;
 mod recipe;
 mod startup;

@@ -26,6 +26,7 @@ use crate::disk::{self, Disks, Folder, Journal};
 use crate::huge_pages::HugePages;
 use crate::mailbox::Mailbox;
 use crate::member::{Member, WorkerHandle};
+use crate::numa::Numa;
 use crate::supervisor::Supervisor;
 use crate::worker::{Helpers, Placement, Worker};
 use crate::{Error, Result, control, cores, dialer};
@@ -59,17 +60,22 @@ impl Reservation {
                 REGION_MAX_BYTES >> 30
             )));
         }
-        let addresses = cluster.nodes[index].address.resolve().ok();
-        let local = addresses.and_then(|addresses| Some(addresses.first()?.ip()));
+        let local = cluster.nodes[index].local_ip().ok();
+        let numa = kairos_rdma::likely_route(options, local)
+            .and_then(|it| Numa::around("/sys".into(), &it.device, it.netdev.as_deref()));
         let sites = layout
             .sites()
             .filter(|&site| layout.locate(site).0 == index);
-        let reserve = |(site, core)| {
+        let reserve = |(site, core): (_, Option<Core>)| {
+            let home = numa.as_ref().and_then(|it| home_of(core.as_ref()?, it));
             let shards = layout
                 .shards()
                 .filter(|&shard| layout.replicas(shard).contains(&site));
             let region = |_| {
                 let region = Region::new(region_bytes)?;
+                if let Some(Err(error)) = home.map(|node| region.export().prefer_numa_node(node)) {
+                    tracing::info!("{error}");
+                }
                 region.export().register(options, local)?;
                 Ok(region)
             };
@@ -82,7 +88,9 @@ impl Reservation {
                 links: Links::new()?,
             })
         };
-        let workers = sites.zip(cores::choose(cluster, index)?).map(reserve);
+        let workers = sites
+            .zip(cores::choose(cluster, index, numa.as_ref())?)
+            .map(reserve);
         workers.collect::<Result<_>>().map(Self)
     }
 
@@ -159,6 +167,18 @@ impl Reservation {
         };
         Ok((member, threads))
     }
+}
+
+/// The NUMA node for the regions of the worker on `core`.
+fn home_of(core: &Core, numa: &Numa) -> Option<usize> {
+    let (core, nic_node) = (core.id, numa.nic_node);
+    let node = numa.node_of(core)?;
+    if node != nic_node {
+        tracing::warn!(
+            "core {core} is on NUMA node {node} and the NIC on {nic_node}; expect delays"
+        );
+    }
+    Some(node)
 }
 
 impl Threads {

@@ -1,6 +1,8 @@
 //! What RDMA hardware this host has.
 
-use crate::{DeviceInfo, Fabric, Options, Result, verbs};
+use std::net::IpAddr;
+
+use crate::{DeviceInfo, Fabric, Options, Result, Route, verbs};
 
 /// Lists every port of every RDMA device. Fails, naming the cause, if the kernel or the library
 /// has no RDMA support at all.
@@ -11,7 +13,16 @@ pub fn devices() -> Result<Vec<DeviceInfo>> {
 /// Fails if `options` name verbs and no usable device matches them.
 pub fn check(options: &Options) -> Result<()> {
     match options.fabric {
-        Some(Fabric::Verbs) => verbs::check(options),
+        Some(Fabric::Verbs) => verbs::route(options, None).map(drop),
         _ => Ok(()),
     }
+}
+
+/// The route of other hosts' links to a listener at `local`, if they are likely to use verbs.
+pub fn likely_route(options: &Options, local: Option<IpAddr>) -> Option<Route> {
+    let is_likely = match options.fabric {
+        Some(fabric) => fabric == Fabric::Verbs,
+        None => verbs::is_likely(options, local),
+    };
+    is_likely.then(|| verbs::route(options, local).ok())?
 }

@@ -78,7 +78,7 @@ mod wire;
 pub use comeback::Comeback;
 pub use counters::Counters;
 pub use device_info::{DeviceInfo, GidInfo, GidKind, LinkLayer, PortState, Protocol};
-pub use devices::{check, devices};
+pub use devices::{check, devices, likely_route};
 pub use error::{ConnectError, Error, LinkError, ReadError, Result};
 pub use event::{Event, Lane};
 pub use fabric::Fabric;
@@ -97,7 +97,7 @@ pub use region::{Export, Region};
 pub use setup::{Listener, Request, Serving, ask, dial, dial_for};
 pub use sleeper::Sleeper;
 pub use time_slice::shorten_time_slice;
-pub use verbs::SharedQueue;
+pub use verbs::{Partition, Route, SharedQueue, route};
 
 /// Makes property tests repeatable.
 #[cfg(test)]

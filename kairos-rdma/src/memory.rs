@@ -11,6 +11,7 @@ use std::{
 };
 
 use nix::{
+    errno::Errno,
     fcntl::{FcntlArg, SealFlag, fcntl},
     sys::memfd::{MFdFlags, memfd_create},
 };
@@ -118,6 +119,37 @@ impl Memory {
         // The kernel does not collapse a range that is all hole.
         self.advise(offset..offset + 1, libc::MADV_POPULATE_READ)
             && self.advise(offset..offset + HUGE_PAGE_BYTES, MADV_COLLAPSE)
+    }
+
+    /// Has pages that are not yet committed come from this NUMA node while it has room, whichever
+    /// thread touches them. A policy that the process was started with, as by `numactl`, stands.
+    pub fn prefer_numa_node(&self, node: usize) -> io::Result<()> {
+        const WORD_BITS: usize = libc::c_ulong::BITS as usize;
+        let (mut policy, none) = (libc::MPOL_DEFAULT, 0_usize);
+        // SAFETY: the call writes only `policy`.
+        Errno::result(unsafe {
+            libc::syscall(
+                libc::SYS_get_mempolicy,
+                &raw mut policy,
+                none,
+                none,
+                none,
+                none,
+            )
+        })?;
+        if policy != libc::MPOL_DEFAULT {
+            return Ok(());
+        }
+        let mut nodes: Vec<libc::c_ulong> = vec![0; node / WORD_BITS + 1];
+        nodes[node / WORD_BITS] = 1 << (node % WORD_BITS);
+        // The kernel reads one bit fewer than it is told.
+        let (mask, bits) = (nodes.as_ptr(), nodes.len() * WORD_BITS + 1);
+        let (start, policy) = (self.start.as_ptr(), libc::MPOL_PREFERRED as usize);
+        // SAFETY: the range is mapped, `mask` has that many bits, and no contents change.
+        Errno::result(unsafe {
+            libc::syscall(libc::SYS_mbind, start, self.len, policy, mask, bits, none)
+        })?;
+        Ok(())
     }
 
     fn advise(&self, range: Range<usize>, advice: libc::c_int) -> bool {

@@ -64,6 +64,8 @@ pub struct Options {
     pub device: Option<String>,
     /// The GID to use. By default, the RoCE v2 GID of the connection's address.
     pub gid_index: Option<u8>,
+    /// The key of the InfiniBand partition to use. By default, the first in the port's table.
+    pub pkey: Option<u16>,
     /// The traffic class of what this end sends on verbs. On RoCE v2 it is the IP header's.
     pub traffic_class: u8,
     /// The service level of what this end sends on verbs, from 0 to 15.
@@ -83,6 +85,7 @@ impl Default for Options {
             fabric: None,
             device: None,
             gid_index: None,
+            pkey: None,
             traffic_class: 0,
             service_level: 0,
             timeout: Duration::from_secs(5),

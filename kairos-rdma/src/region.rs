@@ -92,6 +92,12 @@ impl Export {
         }
     }
 
+    /// Takes the region's pages from this NUMA node, unless the process has a memory policy of its
+    /// own. Call it before the region is touched or registered.
+    pub fn prefer_numa_node(&self, node: usize) -> Result<()> {
+        (self.memory.prefer_numa_node(node)).during(&format!("place memory on NUMA node {node}"))
+    }
+
     /// The region's length in bytes.
     pub fn size(&self) -> usize {
         self.memory.len()

@@ -7,7 +7,7 @@ use std::{
 
 use super::{
     card::Window, dependents::Dependent, memory_region::MemoryRegion,
-    protection_domain::ProtectionDomain, sys,
+    protection_domain::ProtectionDomain,
 };
 use crate::{Result, memory::Memory};
 
@@ -40,7 +40,7 @@ impl Exported {
         if let Some(window) = registrations.iter().find_map(|it| it.window_in(domain)) {
             return Ok(window);
         }
-        let region = MemoryRegion::new(domain, &self.memory, sys::IBV_ACCESS_REMOTE_READ)?;
+        let region = MemoryRegion::readable(domain, &self.memory)?;
         let window = region.window;
         let registration = Arc::new(Registration(Mutex::new(Some(region))));
         domain.context.dependents.add(&registration);

@@ -23,8 +23,17 @@ pub(super) struct MemoryRegion {
 unsafe impl Send for MemoryRegion {}
 
 impl MemoryRegion {
-    /// The caller drops the result before `memory`.
-    pub fn new(domain: &Arc<ProtectionDomain>, memory: &Memory, access: u32) -> Result<Self> {
+    /// A store, for peers to read. The caller drops the result before `memory`.
+    ///
+    /// The device may fetch its bytes in any order, since a reader checks what it gets against a
+    /// checksum. A link's buffers have none, and so stay strictly ordered.
+    pub fn readable(domain: &Arc<ProtectionDomain>, memory: &Memory) -> Result<Self> {
+        relaxed_if_possible(|ordering| {
+            Self::new(domain, memory, sys::IBV_ACCESS_REMOTE_READ | ordering)
+        })
+    }
+
+    fn new(domain: &Arc<ProtectionDomain>, memory: &Memory, access: u32) -> Result<Self> {
         let (start, len) = (memory.at(0, memory.len()), memory.len());
         let _postponement = fork::postpone();
         // SAFETY: the range is mapped. The kernel holds on to its pages, so the device can never
@@ -55,6 +64,18 @@ impl Drop for MemoryRegion {
         let _postponement = fork::postpone();
         // SAFETY: this value owns the region.
         unsafe { sys::ibv_dereg_mr(self.raw.as_ptr()) };
+    }
+}
+
+/// libibverbs drops the flag for a kernel that lacks it, but a driver may still refuse it.
+fn relaxed_if_possible<T>(register: impl Fn(u32) -> Result<T>) -> Result<T> {
+    match register(sys::IBV_ACCESS_RELAXED_ORDERING) {
+        Err(Error::Os { cause, .. })
+            if matches!(cause.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP)) =>
+        {
+            register(0)
+        }
+        result => result,
     }
 }
 
@@ -130,6 +151,28 @@ impl Buffer {
             addr: self.memory.at(offset, len) as u64,
             length: len as u32,
             lkey: self.region.lkey,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::verbs::errno::status;
+
+    #[test]
+    fn relaxed_ordering_is_given_up_only_if_the_driver_refuses_the_flag() {
+        for (answer, granted) in [
+            (0, Some(sys::IBV_ACCESS_RELAXED_ORDERING)),
+            (libc::EINVAL, Some(0)),
+            (libc::EOPNOTSUPP, Some(0)),
+            (libc::ENOMEM, None),
+        ] {
+            let register = |ordering| {
+                let code = if ordering == 0 { 0 } else { answer };
+                status(code).during("register").map(|()| ordering)
+            };
+            assert_eq!(relaxed_if_possible(register).ok(), granted);
         }
     }
 }

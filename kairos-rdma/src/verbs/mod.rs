@@ -24,6 +24,7 @@ mod dispatcher;
 mod errno;
 mod exported;
 mod memory_region;
+mod partition;
 mod presence;
 mod protection_domain;
 mod queue_pair;
@@ -37,8 +38,6 @@ mod tether;
 
 use std::net::IpAddr;
 
-use self::route::Route;
-pub use self::shared_queue::SharedQueue;
 pub(crate) use self::{
     channel::Channel,
     context::has_device,
@@ -47,20 +46,26 @@ pub(crate) use self::{
     exported::Exported,
     setup::{accept, dial},
 };
+pub use self::{partition::Partition, route::Route, shared_queue::SharedQueue};
 use crate::{Options, Result, memory::HUGE_PAGE_BYTES};
 
-pub(crate) fn check(options: &Options) -> Result<()> {
-    Route::choose(&ports()?, options, None).map(drop)
+/// The port, GID and partition that a verbs link takes if its set-up socket has the address `local`.
+pub fn route(options: &Options, local: Option<IpAddr>) -> Result<Route> {
+    let mut route = Route::choose(&ports()?, options, local)?;
+    if let Some(key) = options.pkey {
+        let device = device::Device::open(&route.device)?;
+        route.partition = Some(Partition::query(&device.context, &route, key)?);
+    }
+    Ok(route)
 }
 
 /// Whether an automatic choice would put other hosts' links to `local` on verbs.
 pub(crate) fn is_likely(options: &Options, local: Option<IpAddr>) -> bool {
-    let route = ports().and_then(|ports| Route::choose(&ports, options, local));
-    route.is_ok_and(|route| local.is_some_and(|local| route.serves(local)))
+    route(options, local).is_ok_and(|route| local.is_some_and(|local| route.serves(local)))
 }
 
 pub(crate) fn register(memory: &Exported, options: &Options, local: Option<IpAddr>) -> Result<()> {
-    let route = Route::choose(&ports()?, options, local)?;
+    let route = route(options, local)?;
     let device = device::Device::open(&route.device)?;
     // The kernel cannot move a pinned page into a huge one, so this is the last chance. It commits
     // the memory, which is free only if pinning is about to do the same.

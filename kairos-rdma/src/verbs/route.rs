@@ -5,27 +5,46 @@ use std::{
     net::{IpAddr, Ipv6Addr},
 };
 
+use super::partition::Partition;
 use crate::{DeviceInfo, Error, GidInfo, GidKind, LinkLayer, Options, PortState, Result};
 
 /// This end of an RDMA path.
-#[derive(Debug)]
-pub(super) struct Route {
+#[derive(Clone, Debug)]
+pub struct Route {
+    /// The device's name.
     pub device: String,
+    /// The port's number, from 1.
     pub port: u8,
+    /// The kind of network.
     pub link_layer: LinkLayer,
+    /// The port's active MTU, in bytes.
     pub mtu: u32,
+    /// The port's address on InfiniBand.
     pub lid: u16,
+    /// The place of `gid` in the port's table.
     pub gid_index: u8,
+    /// The source address of packets that have a global route header.
     pub gid: Ipv6Addr,
+    /// The network interface that has `gid`, on RoCE.
+    pub netdev: Option<String>,
+    /// Whether packets need a global route header even on InfiniBand.
     pub needs_grh: bool,
+    /// The partition that the options name. Without one, the first of the port's is used.
+    pub partition: Option<Partition>,
+    /// As in [`Options`].
     pub traffic_class: u8,
+    /// As in [`Options`].
     pub service_level: u8,
 }
 
 impl Route {
     /// Takes the RoCE v2 GID of `local`, the set-up socket's address. If no port has it, as with
     /// loopback or InfiniBand, this takes the likeliest one and leaves the proof to the probe.
-    pub fn choose(ports: &[DeviceInfo], options: &Options, local: Option<IpAddr>) -> Result<Self> {
+    pub(super) fn choose(
+        ports: &[DeviceInfo],
+        options: &Options,
+        local: Option<IpAddr>,
+    ) -> Result<Self> {
         if ports.is_empty() {
             return Err(Error::Unavailable(
                 "there is no RDMA device; install ibverbs-providers and the NIC's driver, run \
@@ -83,7 +102,9 @@ impl Route {
             lid: port.lid,
             gid_index: gid.index,
             gid: gid.address,
+            netdev: gid.netdev.clone(),
             needs_grh: port.needs_grh,
+            partition: None,
             traffic_class: options.traffic_class,
             service_level: options.service_level,
         })
@@ -95,6 +116,47 @@ impl Route {
         match self.link_layer {
             LinkLayer::InfiniBand => !local.to_canonical().is_loopback(),
             LinkLayer::Ethernet => self.gid.to_canonical() == local.to_canonical(),
+        }
+    }
+
+    /// What to do if no packet passes.
+    pub(super) fn remedy_for_silence(&self) -> &'static str {
+        match self.link_layer {
+            LinkLayer::Ethernet => {
+                "let UDP port 4791 through firewalls, or name the right device and GID index"
+            }
+            LinkLayer::InfiniBand => {
+                "name a `device` on the other end's subnet, and set `pkey` to a partition that \
+                 both ports are in, one of them as a full member"
+            }
+        }
+    }
+
+    /// What to do if only small packets pass.
+    pub(super) fn remedy_for_mtu(&self) -> &'static str {
+        match self.link_layer {
+            LinkLayer::Ethernet => "give the interfaces and every switch between them the same MTU",
+            LinkLayer::InfiniBand => {
+                "have the subnet manager give every link between them the same MTU"
+            }
+        }
+    }
+
+    #[cfg(test)]
+    pub(super) fn example(link_layer: LinkLayer) -> Self {
+        Self {
+            device: "a".into(),
+            port: 1,
+            link_layer,
+            mtu: 1024,
+            lid: 7,
+            gid_index: 2,
+            gid: "fe80::1".parse().unwrap(),
+            netdev: None,
+            needs_grh: false,
+            partition: None,
+            traffic_class: 104,
+            service_level: 3,
         }
     }
 }
@@ -136,10 +198,14 @@ impl fmt::Display for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{} ", self.device, self.port)?;
         match self.link_layer {
-            LinkLayer::InfiniBand => write!(f, "(LID {})", self.lid),
+            LinkLayer::InfiniBand => write!(f, "(LID {}", self.lid),
             LinkLayer::Ethernet => {
-                write!(f, "(GID {}, {})", self.gid_index, self.gid.to_canonical())
+                write!(f, "(GID {}, {}", self.gid_index, self.gid.to_canonical())
             }
+        }?;
+        match self.partition {
+            Some(Partition { key, .. }) => write!(f, ", pkey {key:#06x})"),
+            None => write!(f, ")"),
         }
     }
 }
@@ -246,6 +312,17 @@ mod tests {
             choose(&host(), Some("b:1"), Some(0), "192.0.2.1"),
             "b:1 (GID 0, fe80::1)"
         );
+    }
+
+    #[test]
+    fn only_roce_blames_a_firewall_and_only_infiniband_a_partition() {
+        let [roce, infiniband] = [LinkLayer::Ethernet, LinkLayer::InfiniBand].map(|link_layer| {
+            let route = Route::example(link_layer);
+            let advice = [route.remedy_for_silence(), route.remedy_for_mtu()].concat();
+            ["4791", "interfaces", "`pkey`", "subnet manager"].map(|it| advice.contains(it))
+        });
+        assert_eq!(roce, [true, true, false, false]);
+        assert_eq!(infiniband, [false, false, true, true]);
     }
 
     #[test]

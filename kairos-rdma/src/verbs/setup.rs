@@ -9,7 +9,7 @@ use super::{
     card::{Card, NUMBER_MASK, Window},
     channel::{Channel, Log},
     credits::LOG_RING_BYTES,
-    device::{Device, ports},
+    device::Device,
     exported::Exported,
     memory_region::Buffer,
     protection_domain::ProtectionDomain,
@@ -43,6 +43,7 @@ struct End {
 /// A channel that no traffic has crossed yet.
 struct Unproven {
     channel: Channel,
+    route: Route,
     path: String,
     mtu: u32,
 }
@@ -101,7 +102,7 @@ impl End {
         role: Role,
         is_acceptor: bool,
     ) -> Result<Self> {
-        let route = Route::choose(&ports()?, options, wire.local_ip())?;
+        let route = super::route(options, wire.local_ip())?;
         let device = Device::open(&route.device)?;
         // A domain for each peer's link keeps its ring from everyone else, even with the right rkey.
         let (domain, outgoing_bytes) = match role {
@@ -168,6 +169,7 @@ impl End {
             channel: Channel::new(self.pair, self.queue, log, wire.lasting_socket()?),
             path: format!("from {route} to {theirs}"),
             mtu: self.card.path_mtu(theirs),
+            route: self.route,
         })
     }
 }
@@ -178,15 +180,11 @@ impl Unproven {
         let deadline = Instant::now() + wire.time_left()? / 2;
         let (path, mtu) = (&self.path, self.mtu);
         let fault = if !self.channel.probe(0, deadline) {
-            format!(
-                "TCP works, but RDMA packets do not pass {path}; let UDP port 4791 through \
-                 firewalls, or name the right device and GID index"
-            )
+            let remedy = self.route.remedy_for_silence();
+            format!("TCP works, but RDMA packets do not pass {path}; {remedy}")
         } else if !self.channel.probe(SLOT_BYTES, deadline) {
-            format!(
-                "small RDMA packets pass {path}, but those of {mtu} bytes do not; give the \
-                 interfaces and every switch between them the same MTU"
-            )
+            let remedy = self.route.remedy_for_mtu();
+            format!("small RDMA packets pass {path}, but those of {mtu} bytes do not; {remedy}")
         } else {
             return Ok(self.channel);
         };

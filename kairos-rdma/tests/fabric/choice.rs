@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use kairos_rdma::{Fabric, GidKind, Options, Region, Role, check, devices, dial};
+use kairos_rdma::{Fabric, GidKind, Options, Region, Role, check, devices, dial, route};
 
 use crate::{
     harness::{Acceptor, assert_says, options, region},
@@ -16,6 +16,7 @@ conformance!(
         a_low_memlock_limit_is_named_with_its_remedy,
         a_listener_without_the_device_says_so,
         a_link_with_a_traffic_class_and_service_level_connects,
+        a_partition_key_is_looked_up_in_the_ports_table,
         an_automatic_choice_pins_at_start_only_at_a_ports_address,
         a_path_that_passes_tcp_and_not_roce_is_named,
     ] on on_verbs_only: Verbs
@@ -85,6 +86,21 @@ fn a_link_with_a_traffic_class_and_service_level_connects(fabric: Fabric) {
     };
     let ends = Acceptor::new(marked.clone(), Vec::new()).connect(&marked, Role::Client);
     assert_eq!(ends.map(|end| end.fabric()), [fabric; 2]);
+}
+
+/// Every port is in the default partition.
+fn a_partition_key_is_looked_up_in_the_ports_table(fabric: Fabric) {
+    let with = |key| Options {
+        pkey: Some(key),
+        ..options(fabric)
+    };
+    let found = route(&with(0x7fff), None).unwrap().partition.unwrap();
+    assert_eq!(found.key, 0xffff);
+    let acceptor = Acceptor::new(with(0xffff), Vec::new());
+    let ends = acceptor.connect(&with(0x7fff), Role::Client);
+    assert_eq!(ends.map(|end| end.fabric()), [fabric; 2]);
+    let error = dial(acceptor.addr, &with(0x9234), Role::Client, b"").unwrap_err();
+    assert_says(error, "partition 0x9234");
 }
 
 fn an_automatic_choice_pins_at_start_only_at_a_ports_address(_: Fabric) {

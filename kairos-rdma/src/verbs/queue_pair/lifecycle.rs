@@ -78,6 +78,7 @@ impl QueuePair {
         let mask = sys::IBV_QP_PKEY_INDEX | sys::IBV_QP_PORT | sys::IBV_QP_ACCESS_FLAGS;
         pair.enter(sys::IBV_QPS_INIT, mask, |attributes| {
             attributes.port_num = route.port;
+            attributes.pkey_index = route.partition.map_or(0, |partition| partition.index);
             attributes.qp_access_flags = (u32::from(grants.read) * sys::IBV_ACCESS_REMOTE_READ)
                 | (u32::from(grants.write) * sys::IBV_ACCESS_REMOTE_WRITE);
         })
@@ -220,16 +221,8 @@ mod tests {
             (InfiniBand, false, true, 1),
         ] {
             let route = Route {
-                device: "a".into(),
-                port: 1,
-                link_layer,
-                mtu: 1024,
-                lid: 7,
-                gid_index: 2,
-                gid: "fe80::1".parse().unwrap(),
                 needs_grh: we_need,
-                traffic_class: 104,
-                service_level: 3,
+                ..Route::example(link_layer)
             };
             let theirs = Card {
                 link_layer,

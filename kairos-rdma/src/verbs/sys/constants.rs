@@ -25,6 +25,7 @@ constants! {
     IBV_ACCESS_LOCAL_WRITE: u32 = 1 << 0;
     IBV_ACCESS_REMOTE_WRITE: u32 = 1 << 1;
     IBV_ACCESS_REMOTE_READ: u32 = 1 << 2;
+    IBV_ACCESS_RELAXED_ORDERING: u32 = 1 << 20;
 
     IBV_QPT_RC: u32 = 2;
     IBV_QPS_INIT: u32 = 1;

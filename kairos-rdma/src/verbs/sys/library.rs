@@ -27,6 +27,7 @@ functions! {
         context: *mut ibv_context, port: u32, index: u32, found: *mut ibv_gid_entry, flags: u32,
         size: usize
     ) -> i32;
+    c"IBVERBS_1.1" fn ibv_query_pkey(context: *mut ibv_context, port: u8, index: i32, key: *mut u16) -> i32;
     c"IBVERBS_1.1" fn ibv_get_async_event(context: *mut ibv_context, event: *mut ibv_async_event) -> i32;
     c"IBVERBS_1.1" fn ibv_ack_async_event(event: *mut ibv_async_event);
     c"IBVERBS_1.1" fn ibv_fork_init() -> i32;
