@@ -7,12 +7,13 @@ restore_signals "$0" "$@"
 
 usage() {
   cat <<'USAGE'
-usage: lab.sh [-n GUESTS] [-c CPUS] [-m MIB] [-t SECONDS] [-s] 'SCRIPT'
+usage: lab.sh [-n GUESTS] [-c CPUS] [-m MIB] [-N NODES] [-t SECONDS] [-s] 'SCRIPT'
        lab.sh --check
 
 Runs a bash script in each of GUESTS (1) QEMU guests, with CPUS (2) and MIB (1024) each, for at
 most SECONDS (300). Guest I is 192.0.2.I on a hub that only the guests share. It has a SoftRoCE
-device (rxe0) and a PTP clock (/dev/ptp0). The script starts in the caller's folder and sees:
+device (rxe0) and a PTP clock (/dev/ptp0). Its CPUs and memory are split evenly over NODES (1)
+NUMA nodes. The script starts in the caller's folder and sees:
 
   the host's files   read-only, so binaries built on the host run unchanged
   $GUEST, $GUESTS    its number, from 1, and the count
@@ -48,12 +49,13 @@ case ${1:-} in
     ;;
 esac
 
-guests=1 cpus=2 memory=1024 limit=300 spare=()
-while getopts :n:c:m:t:s flag; do
+guests=1 cpus=2 memory=1024 nodes=1 limit=300 spare=()
+while getopts :n:c:m:N:t:s flag; do
   case $flag in
     n) guests=$OPTARG ;;
     c) cpus=$OPTARG ;;
     m) memory=$OPTARG ;;
+    N) nodes=$OPTARG ;;
     t) limit=$OPTARG ;;
     # In the next slot, its virtual functions would collide with those of eth0.
     s) spare=(-netdev 'hubport,id=spare,hubid=1' -device 'igb,netdev=spare,romfile=,addr=8') && continue ;;
@@ -65,6 +67,7 @@ done
 shift $((OPTIND - 1))
 (($# == 1)) || bad_usage "give the script as one argument"
 ((guests <= 16)) || bad_usage "the lab has room for 16 guests"
+((cpus % nodes == 0 && memory % nodes == 0)) || bad_usage "-N must divide both -c and -m"
 prepare_lab
 
 lab=$(mktemp -d)
@@ -130,6 +133,12 @@ busybox poweroff -f
 BOOT
 } >"$lab/boot"
 
+topology=(-smp "$cpus,sockets=$nodes")
+for ((node = 0; nodes > 1 && node < nodes; node++)); do
+  topology+=(-object "memory-backend-ram,id=ram$node,size=$((memory / nodes))M"
+    -numa "node,nodeid=$node,memdev=ram$node" -numa "cpu,node-id=$node,socket-id=$node")
+done
+
 # The sockets have relative names because a socket's path is limited to 107 bytes.
 cd "$lab"
 for guest in $(seq "$guests"); do
@@ -147,7 +156,7 @@ for guest in $(seq "$guests"); do
     network=(-netdev "stream,id=nic,server=off,addr.type=unix,addr.path=wire.$guest")
   fi
   timeout --foreground -k 5 "$limit" qemu-system-x86_64 -accel tcg,thread=multi -cpu max \
-    -smp "$cpus" -m "$memory" -nodefaults -display none -no-reboot -serial "file:console.$guest" \
+    "${topology[@]}" -m "$memory" -nodefaults -display none -no-reboot -serial "file:console.$guest" \
     -kernel "$image/vmlinuz" -initrd "$image/initrd" \
     -append "console=ttyS0 quiet panic=-1 mitigations=off GUEST=$guest" \
     -virtfs local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap \

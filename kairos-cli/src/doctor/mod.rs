@@ -1,9 +1,14 @@
-//! `kairos doctor`. `probe` gathers facts about the host, and `judge` turns them into checks.
+//! `kairos doctor`. `probe`, `trial` and `pfc` gather facts about the host, and `judge` and `rdma`
+//! turn them into checks.
 
+mod check;
 mod judge;
+mod pfc;
 mod probe;
+mod rdma;
 #[cfg(test)]
 mod tests;
+mod trial;
 
 use anyhow::{Context as _, Result};
 use clap::Args;
@@ -12,14 +17,14 @@ use serde_json::json;
 
 use crate::context::{Answer, Context};
 use crate::{clock, text};
-use judge::{Check, Needs, Outcome};
+use check::{Check, Needs, Outcome};
 
 #[derive(Args)]
 pub struct Flags {
     /// auto, verbs, shm or tcp; with verbs, a missing device fails [default: that of --cluster]
     #[arg(long)]
     fabric: Option<FabricChoice>,
-    /// Check for this node of --cluster, with its own device, clock and workers
+    /// Check for this node of --cluster, with its own address, device, clock and workers
     #[arg(long)]
     name: Option<String>,
     #[command(flatten)]
@@ -38,15 +43,21 @@ pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
     let clock = flags.clock.config(named.as_ref())?;
     let cluster = named.unwrap_or_else(|| Cluster::new(Vec::new()));
     let options = kairos_host::fabric_options(&cluster, node.as_ref());
+    let address = trial::local_address(&cluster, node.as_ref());
     let needs = Needs {
         fabric: flags.fabric.unwrap_or(cluster.fabric),
         device: options.device.clone(),
+        address: address.clone().unwrap_or_default(),
         memory_bytes: cluster.memory,
         workers: node.map_or(1, |node| node.workers),
         many_hosts: !cluster.is_one_host(),
         clock,
     };
-    let checks = judge::judge(&needs, &probe::probe(options, &needs.clock));
+    let trial = match needs.may_use_verbs() {
+        true => address.and_then(|local| trial::trial(&options, local)),
+        false => Err("the fabric is not verbs".into()),
+    };
+    let checks = judge::judge(&needs, &probe::probe(&options, &needs.clock, trial));
     let ok = checks.iter().all(|check| check.outcome != Outcome::Fail);
     context.print(&json!({ "ok": ok, "checks": checks }), || {
         checks.iter().map(describe).collect()

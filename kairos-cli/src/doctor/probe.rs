@@ -4,8 +4,9 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use kairos_ptp::{Config, PortState};
-use kairos_rdma::{DeviceInfo, Fabric, Options};
+use kairos_rdma::{DeviceInfo, Options};
 
+use super::trial::Trial;
 use crate::clock;
 
 pub const HUGE_PAGE_SETTING: &str = "/sys/kernel/mm/transparent_hugepage/shmem_enabled";
@@ -14,7 +15,8 @@ const CAP_IPC_LOCK: u32 = 14;
 pub struct Host {
     pub ports: Result<Vec<DeviceInfo>, String>,
     /// Why the verbs fabric finds no port and GID to use.
-    pub route_error: Option<String>,
+    pub gid_error: Option<String>,
+    pub trial: Result<Trial, String>,
     /// `None` if no limit applies.
     pub memlock_bytes: Option<u64>,
     /// The policy for shared memory, if the kernel has transparent huge pages.
@@ -48,14 +50,17 @@ pub struct Ptp4l {
     pub description: String,
 }
 
-pub fn probe(options: Options, config: &Config) -> Host {
-    let fabric = Some(Fabric::Verbs);
+pub fn probe(options: &Options, config: &Config, trial: Result<Trial, String>) -> Host {
+    let unpartitioned = Options {
+        pkey: None,
+        ..options.clone()
+    };
     let status = read("/proc/self/status");
     let interfaces = fs::read_dir("/sys/class/net").into_iter().flatten();
     Host {
         ports: kairos_rdma::devices().map_err(|error| error.to_string()),
-        route_error: (kairos_rdma::check(&Options { fabric, ..options }).err())
-            .map(|error| error.to_string()),
+        gid_error: (kairos_rdma::route(&unpartitioned, None).err()).map(|error| error.to_string()),
+        trial,
         memlock_bytes: memlock_bytes(&read("/proc/self/limits"), &status),
         huge_pages: (read(HUGE_PAGE_SETTING).split(['[', ']']).nth(1)).map(str::to_owned),
         cores: cores(&status),

@@ -2,17 +2,21 @@ use std::fs;
 
 use kairos_cluster::FabricChoice;
 use kairos_ptp::{Config, Error, Source};
-use kairos_rdma::{DeviceInfo, GidInfo, GidKind, LinkLayer, PortState};
+use kairos_rdma::{DeviceInfo, GidInfo, GidKind, LinkLayer, Partition, PortState, Route};
 
-use super::judge::Outcome::{self, Fail, Skip, Warn};
-use super::judge::{Needs, judge};
+use super::check::Needs;
+use super::check::Outcome::{self, Fail, Skip, Warn};
+use super::judge::judge;
+use super::pfc::Pfc;
 use super::probe::{self, Clock, Host, Ptp4l, Quota};
+use super::trial::Trial;
 
 /// A node of a cluster on verbs and a PHC, on a host that has it all.
 fn healthy() -> (Needs, Host) {
     let needs = Needs {
         fabric: FabricChoice::Verbs,
         device: None,
+        address: Some([192, 0, 2, 1].into()),
         memory_bytes: 1 << 30,
         workers: 2,
         many_hosts: true,
@@ -36,9 +40,32 @@ fn healthy() -> (Needs, Host) {
             netdev: Some("eth2".into()),
         }],
     };
+    let route = Route {
+        device: port.name.clone(),
+        port: 1,
+        link_layer: port.link_layer,
+        mtu: port.mtu,
+        lid: 0,
+        gid_index: 3,
+        gid: port.gids[0].address,
+        netdev: Some("eth2".into()),
+        needs_grh: false,
+        partition: None,
+        traffic_class: 104,
+        service_level: 0,
+    };
     let host = Host {
         ports: Ok(vec![port]),
-        route_error: None,
+        gid_error: None,
+        trial: Ok(Trial {
+            route,
+            loopback: Ok(()),
+            pfc: Some(Pfc {
+                interface: "eth2".into(),
+                lossless: 1 << 3,
+                dscp_priorities: vec![(26, 3)],
+            }),
+        }),
         memlock_bytes: Some(2 << 30),
         huge_pages: Some("advise".into()),
         cores: 8,
@@ -74,6 +101,10 @@ fn finds(expected: &[(&str, Outcome, &str)], change: impl FnOnce(&mut Needs, &mu
 
 fn port(host: &mut Host) -> &mut DeviceInfo {
     &mut host.ports.as_mut().unwrap()[0]
+}
+
+fn trial(host: &mut Host) -> &mut Trial {
+    host.trial.as_mut().unwrap()
 }
 
 fn quota(cores: f64) -> Option<Quota> {
@@ -117,14 +148,71 @@ fn each_rdma_fault_has_its_command() {
         port(host).link_layer = LinkLayer::InfiniBand;
     });
     finds(&[("gid", Fail, "ADDRESS/PREFIX dev eth2")], |_, host| {
-        host.route_error = Some("there is no routable RoCE v2 GID".into());
+        host.gid_error = Some("there is no routable RoCE v2 GID".into());
     });
     finds(&[("mtu", Warn, "eth2 mtu 4200")], |_, host| {
-        port(host).mtu = 1024;
+        trial(host).route.mtu = 1024;
     });
     finds(&[("memlock", Fail, "prlimit")], |needs, host| {
         host.memlock_bytes = Some(needs.memory_bytes);
     });
+}
+
+#[test]
+fn a_route_that_is_a_guess_is_a_warning_unless_the_device_is_named() {
+    let management = Some([198, 51, 100, 1].into());
+    finds(&[("route", Warn, "RDMA interfaces")], |needs, _| {
+        needs.address = management;
+    });
+    finds(&[], |needs, _| {
+        (needs.address, needs.device) = (management, Some("mlx5_0".into()));
+    });
+    for (rails, expected) in [(1, &[][..]), (2, &[("route", Warn, "mlx5_0:1, mlx5_0:2")])] {
+        finds(expected, |_, host| {
+            trial(host).route.link_layer = LinkLayer::InfiniBand;
+            port(host).link_layer = LinkLayer::InfiniBand;
+            let first = port(host).clone();
+            let rail = |port| DeviceInfo {
+                port,
+                ..first.clone()
+            };
+            host.ports = Ok((1..=rails).map(rail).collect());
+        });
+    }
+}
+
+#[test]
+fn a_route_or_queue_pair_that_cannot_be_had_fails_with_the_fabrics_remedy() {
+    finds(&[("route", Fail, "set `pkey`")], |_, host| {
+        host.trial = Err("it is not in partition 0x8001; set `pkey`".into());
+    });
+    for (key, expected) in [
+        (0x8001, &[("queue pair", Fail, "dmesg")][..]),
+        (0x0001, &[]),
+    ] {
+        finds(expected, |_, host| {
+            trial(host).loopback = Err("cannot create a queue pair".into());
+            trial(host).route.partition = Some(Partition { index: 1, key });
+        });
+    }
+}
+
+#[test]
+fn roce_in_a_lossy_class_is_a_warning() {
+    finds(&[("lossless", Warn, "has PFC: [3]")], |_, host| {
+        trial(host).route.traffic_class = 0;
+    });
+    finds(&[("lossless", Warn, "eth2 prio-pfc 3:on")], |_, host| {
+        trial(host).pfc.as_mut().unwrap().lossless = 0;
+    });
+    for (class, expected) in [
+        (0, &[("lossless", Warn, "`traffic_class`")][..]),
+        (104, &[]),
+    ] {
+        finds(expected, |_, host| {
+            (trial(host).pfc, trial(host).route.traffic_class) = (None, class);
+        });
+    }
 }
 
 #[test]
