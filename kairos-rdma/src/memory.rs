@@ -297,6 +297,27 @@ mod tests {
     }
 
     #[test]
+    fn memory_prefers_a_numa_node_unless_the_process_has_a_policy() {
+        let policy = || {
+            let (memory, _) = Memory::create(c"test", 4096, Access::Read).unwrap();
+            memory.prefer_numa_node(0).ok()?;
+            let maps = std::fs::read_to_string("/proc/thread-self/numa_maps").ok()?;
+            let start = format!("{:x} ", memory.start.addr());
+            let line = maps.lines().find_map(|line| line.strip_prefix(&start));
+            Some(line.unwrap().split(' ').next().unwrap().to_owned())
+        };
+        let Some(placed) = policy() else {
+            let line = b"SKIPPED: memory policies are not available here\n";
+            return io::Write::write_all(&mut io::stderr(), line).unwrap();
+        };
+        assert_eq!(placed, "prefer:0");
+        let (mode, nodes) = (libc::MPOL_INTERLEAVE as usize, [1 as libc::c_ulong]);
+        // SAFETY: the mask has those bits, and the policy is only this test's thread's.
+        let code = unsafe { libc::syscall(libc::SYS_set_mempolicy, mode, nodes.as_ptr(), 2_usize) };
+        assert_eq!((code, policy().unwrap().as_str()), (0, "interleave:0"));
+    }
+
+    #[test]
     fn a_file_that_could_shrink_is_not_mapped() {
         let file = File::from(memfd_create(c"test", MFdFlags::MFD_CLOEXEC).unwrap());
         file.set_len(4096).unwrap();

@@ -51,7 +51,8 @@ pub fn judge(needs: &Needs, host: &Host) -> Vec<(&'static str, Finding)> {
     };
     let ports: Vec<_> = all.iter().filter(is_wanted).collect();
     // Between hosts, `auto` would fall back to TCP although the hardware is there.
-    let needed = named || (needs.many_hosts && !ports.is_empty());
+    let has_hardware = ports.iter().any(|port| port.unsupported().is_none());
+    let needed = named || (needs.many_hosts && has_hardware);
     let mut findings = Vec::new();
     let (skipped, memlock) = if needs.may_use_verbs() {
         let skipped = path(needed, needs, host, &ports, &mut findings);
@@ -73,10 +74,14 @@ fn path(
     ports: &[&DeviceInfo],
     findings: &mut Vec<Finding>,
 ) -> Result<(), &'static str> {
-    let Some(first) = ports.first() else {
+    let Some(first) = ports.iter().min_by_key(|port| port.unsupported().is_some()) else {
         findings.push(no_device(needed, needs, host));
         return Err("no device");
     };
+    if let Some(why) = DeviceInfo::none_supported(ports.iter().copied()) {
+        findings.push(explained(needed, &why));
+        return Err("no usable device");
+    }
     let kind = |port: &&DeviceInfo| format!("{} ({})", label(port), port.link_layer);
     findings.push(ok(list(ports.iter().map(kind))));
 

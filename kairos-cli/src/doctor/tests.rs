@@ -2,7 +2,7 @@ use std::fs;
 
 use kairos_cluster::FabricChoice;
 use kairos_ptp::{Config, Error, Source};
-use kairos_rdma::{DeviceInfo, GidInfo, GidKind, LinkLayer, Partition, PortState, Route};
+use kairos_rdma::{DeviceInfo, GidInfo, GidKind, LinkLayer, Partition, PortState, Protocol, Route};
 
 use super::check::Needs;
 use super::check::Outcome::{self, Fail, Skip, Warn};
@@ -136,6 +136,16 @@ fn a_missing_device_fails_only_where_verbs_are_asked_for() {
     finds(&[("device", Fail, "mlx5_0:1")], |needs, _| {
         needs.device = Some("mlx5_1".into());
     });
+}
+
+#[test]
+fn a_device_of_another_transport_fails_only_where_verbs_are_asked_for() {
+    for (fabric, outcome) in [(FabricChoice::Verbs, Fail), (FabricChoice::Auto, Warn)] {
+        finds(&[("device", outcome, "RoCE v2")], |needs, host| {
+            needs.fabric = fabric;
+            port(host).state = PortState::Unsupported(Protocol::Iwarp);
+        });
+    }
 }
 
 #[test]

@@ -13,6 +13,8 @@
 //! A fork is postponed while memory or a queue is made or destroyed, because libibverbs may then
 //! hold a lock that the child would need.
 
+#[cfg(test)]
+mod attribute_tests;
 mod card;
 mod channel;
 mod completion_queue;

@@ -90,9 +90,10 @@ macro_rules! functions {
             unsafe fn resolve(handle: *mut c_void) -> Result<Self, &'static str> {
                 Ok(Self {$($name: {
                     type Function = unsafe extern "C" fn($($type),*) $(-> $result)?;
-                    // SAFETY: the handle is valid, and this version of the symbol has this type.
-                    let found: Option<Function> =
-                        unsafe { mem::transmute(symbol(handle, stringify!($name), $version)) };
+                    // SAFETY: the handle is valid.
+                    let found = unsafe { symbol(handle, stringify!($name), $version) };
+                    // SAFETY: it is null, or this version of the function, which has this type.
+                    let found = unsafe { mem::transmute::<*mut c_void, Option<Function>>(found) };
                     $(let found = found.or({
                         extern "C" fn absent() -> u32 {
                             $absent

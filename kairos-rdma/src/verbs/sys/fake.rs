@@ -89,6 +89,12 @@ impl Fake {
         }
     }
 
+    /// What the fake was last given for this attribute.
+    pub fn last(&self, attribute: &str) -> u32 {
+        // SAFETY: each such variable is an unsigned int, which only the test's thread writes.
+        unsafe { *self.function::<*const u32>(&format!("last_{attribute}")) }
+    }
+
     /// # Safety
     ///
     /// `F` is the type of a pointer to `fake_{name}`.
