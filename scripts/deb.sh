@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Builds a Debian package of the program, its systemd unit, shell completions and the manual, and
-# prints its path.
+# Builds a Debian package of the program, its systemd unit and access to clocks, the scripts that its
+# remedies name, shell completions and the manual, and prints its path.
 set -euo pipefail
 umask 022
 
@@ -49,6 +49,16 @@ kairos=$tree/usr/bin/kairos
 install -d "$tree/etc/kairos"
 install -Dm644 -t "$tree/lib/systemd/system" "$root/deploy/systemd/kairos@.service"
 install -Dm644 "$root/deploy/systemd/kairos.sysusers" "$tree/usr/lib/sysusers.d/kairos.conf"
+for unit in ptp4l@ ptp4l timemaster; do
+  install -Dm644 "$root/deploy/systemd/ptp4l-socket.conf" "$tree/lib/systemd/system/$unit.service.d/10-kairos.conf"
+done
+install -Dm644 -t "$tree/lib/udev/rules.d" "$root/deploy/udev/70-kairos-ptp.rules"
+# The scripts find each other, and their settings, as they do in a checkout.
+install -Dm755 -t "$share/kairos/scripts" "$root/scripts/softroce.sh"
+install -Dm755 -t "$share/kairos/scripts/host" "$root/scripts/host/clock-sync.sh"
+install -Dm644 -t "$share/kairos/scripts/host" "$root/scripts/host/daemons.sh"
+install -Dm644 -t "$share/kairos/scripts/lib" "$root/scripts/lib/packages.sh"
+install -Dm644 -t "$share/kairos/deploy/ptp" "$root"/deploy/ptp/*
 install -Dm644 -t "$share/doc/kairos" "$root/README.md"
 install -Dm644 -t "$share/doc/kairos/docs" "$root"/docs/*.md
 install -Dm644 -t "$share/doc/kairos/examples" "$root"/deploy/ptp/*
@@ -69,7 +79,7 @@ Version: ${version#kairos }
 Architecture: $(dpkg --print-architecture)
 Maintainer: ${DEBFULLNAME:-Kairos contributors} <${DEBEMAIL:-root@localhost}>
 Installed-Size: $(du -sk "$tree" | cut -f1)
-Depends: ${libraries#shlibs:Depends=}, systemd | systemd-standalone-sysusers | systemd-sysusers
+Depends: ${libraries#shlibs:Depends=}, acl, systemd | systemd-standalone-sysusers | systemd-sysusers
 Recommends: libibverbs1, ibverbs-providers
 Suggests: linuxptp, etcd-server
 Section: database

@@ -56,7 +56,7 @@ fi
 if [[ ! -d /sys/module/rdma_rxe ]]; then
   if ! modinfo rdma_rxe >/dev/null 2>&1; then
     fail "kernel $(uname -r) has no rdma_rxe module. On Ubuntu, install" \
-      "linux-modules-extra-$(uname -r). Otherwise use scripts/lab.sh, which brings its own kernel"
+      "linux-modules-extra-$(uname -r). Otherwise use the lab in Kairos's source, which brings its own kernel"
   fi
   as_root modprobe rdma_rxe
 fi

@@ -9,14 +9,20 @@ usage: clock-sync.sh start [-i INTERFACE] [--grandmaster] [OPTION]...
 
 start runs ptp4l in the background, and phc2sys if it is needed, waits for lock, and prints the
 value to give Kairos as --clock. If it fails, nothing is left running. Both commands need root.
+Without --grandmaster, the host follows the network's master and never leads.
 
   -i INTERFACE             where to run PTP (the default route's interface)
-  --grandmaster            serve this host's time; give it on exactly one host
+  --grandmaster            listen for a master, and serve this host's time if there is none; as
+                           soon as there is one, follow it for good. Give it on one host
+  --listen SECONDS         how long to listen (10)
+  --force-grandmaster      serve this host's time at once, with priority1 1. Every PTP clock in
+                           the domain leaves its grandmaster for this host
   --hardware, --software   the timestamps to use (hardware if the NIC has them); use the same
                            on every host, because hardware means TAI and software UTC
   --virtual-phc            software timestamps, with the system clock copied to a new virtual PHC
   --domain NUMBER          the PTP domain (0)
-  --group GROUP            who may ask ptp4l and read the PHC (the group of whoever ran sudo)
+  --group GROUP            who may ask ptp4l and read the PHC, besides the service's group
+                           kairos (the group of whoever ran sudo)
   --timeout SECONDS        how long to wait for lock (60)
 
 Logs and process ids are in /run/kairos-clock.
@@ -37,9 +43,8 @@ state=/run/kairos-clock
 socket=/var/run/ptp4l
 
 stop() {
-  local owner mode device
-  halt $state/phc2sys
-  halt $state/ptp4l
+  local daemon owner mode device
+  for daemon in listener watcher phc2sys ptp4l; do halt $state/$daemon; done
   if [[ -s $state/access ]]; then
     read -r owner mode device <$state/access
     { chgrp "$owner" "$device" && chmod "$mode" "$device"; } || true
@@ -55,6 +60,9 @@ port_is() {
   [[ $(pmc -u -b 0 -s $socket -d "$domain" 'GET PORT_DATA_SET' 2>/dev/null) =~ portState\ +$1 ]]
 }
 
+# logged DAEMON WORDS
+logged() { [[ -e $state/$1.log && $(<"$state/$1.log") == *"$2"* ]]; }
+
 # phc_leads_by SECONDS: whether the PHC is that far ahead of the system clock, to 10 ms.
 phc_leads_by() {
   [[ $(phc_ctl -q "$clock" cmp 2>&1) =~ (-?[0-9]+)ns ]] || return 1
@@ -62,15 +70,18 @@ phc_leads_by() {
   ((${error#-} < 10000000))
 }
 
+# The watcher starts ptp4l anew when it gives way. The watcher is asked first, since it ends later.
+has_ended() { ! { [[ $1:$action == ptp4l:start ]] && alive $state/watcher; } && ! alive "$state/$1"; }
+
 # await DAEMON ADVICE COMMAND...
 await() {
   local daemon=$1 advice=$2
   shift 2
   until "$@"; do
-    if ! alive "$state/$daemon" || ((SECONDS >= deadline)); then
-      tail -n 10 "$state/$daemon.log" >&2
-      alive "$state/$daemon" || fail "$daemon ended; its log is $state/$daemon.log"
-      fail "$daemon did not lock within $timeout s; $advice"
+    if has_ended "$daemon" || ((SECONDS >= deadline)); then
+      tail -n 10 $state/*.log >&2
+      ! has_ended "$daemon" || fail "$daemon ended; the logs are in $state"
+      fail "$daemon was not ready within $timeout s; $advice"
     fi
     sleep 0.3
   done
@@ -89,11 +100,9 @@ add_virtual_phc() {
   clock=/dev/${made[0]##*/}
 }
 
-start() {
-  local abilities service role=(-s) locked=SLAVE
-  if ! command -v ptp4l >/dev/null || ! command -v ethtool >/dev/null; then
-    install_packages linuxptp ethtool || fail "cannot install linuxptp and ethtool"
-  fi
+# Chooses the interface and the timestamps, where no option did.
+choose() {
+  local abilities
   if [[ -z $interface ]]; then
     interface=$(ip -o route show default | sed -n '1s/.* dev \([^ ]*\).*/\1/p')
     [[ -n $interface ]] || fail "there is no default route; give -i and an interface from 'ip link'"
@@ -109,22 +118,93 @@ start() {
   else
     mode=software
   fi
+}
 
-  if ((grandmaster)); then
-    role=(--priority1 1) locked=MASTER
-  elif [[ $mode == software && -d /run/systemd/system ]]; then
-    for service in systemd-timesyncd chrony chronyd ntp ntpd ntpsec; do
-      if systemctl -q is-active $service; then
-        fail "$service would fight ptp4l for the system clock; run 'sudo systemctl stop $service'"
-      fi
-    done
+# A second ptp4l would take the first one's socket. A second daemon on the interface, whatever its
+# domain or transport, would steer the same clock.
+refuse_a_second_daemon() {
+  local advice="Kairos can use a ptp4l as it is, with --clock; otherwise stop it first"
+  if grep -qE " (/var)?/run/(ptp/)?ptp4l(ro)?\$" /proc/net/unix; then
+    fail "another ptp4l is running. $advice"
   fi
+  if [[ $(ss -Hnau 'sport = 319') == *"%$interface:319 "* ||
+    $(ss -Hnap --packet | grep -F '"ptp4l"') == *":$interface "* ]]; then
+    fail "another PTP daemon is running on $interface. $advice"
+  fi
+}
 
+# With software timestamps, a follower steers the system clock.
+refuse_to_fight_ntp() {
+  local service
+  [[ $mode == software && -d /run/systemd/system ]] || return 0
+  for service in systemd-timesyncd chrony chronyd ntp ntpd ntpsec; do
+    if systemctl -q is-active $service; then
+      fail "$service would fight ptp4l for the system clock; run 'sudo systemctl stop $service'"
+    fi
+  done
+}
+
+# launch_ptp4l DAEMON OPTION...
+launch_ptp4l() {
+  launch "$state/$1" ptp4l -m -q -f "$root/deploy/ptp/ptp4l-$mode.conf" \
+    -i "$interface" --domainNumber "$domain" "${@:2}"
+}
+
+# The listener can neither lead nor steer a clock, and Kairos does not find its socket. One
+# Announce message is enough, whether or not ptp4l would choose its sender.
+hears_a_master() {
+  local tick
+  launch_ptp4l listener -s --free_running 1 --uds_address $state/listener
+  await listener "$interface must be up" logged listener 'to LISTENING'
+  for ((tick = 0; tick < 2 * listen; tick++)); do
+    ! logged listener 'new foreign master' || break
+    alive $state/listener || fail "the listener ended; its log is $state/listener.log"
+    sleep 0.5
+  done
+  halt $state/listener
+  logged listener 'new foreign master'
+}
+
+follow() {
+  refuse_to_fight_ntp
+  # The timeout counts our own intervals of 1 s, and a site's master usually announces every 2 s.
+  launch_ptp4l ptp4l -s --announceReceiptTimeout 8
+}
+
+# lead PTP4L_OPTION...: the PHC is set before it is served.
+lead() {
+  [[ $mode == software ]] || copy_system_clock 37
+  launch_ptp4l ptp4l "$@"
+}
+
+# The watcher. Left to itself, a ptp4l that has given way would lead again whenever the master
+# was silent for three seconds, and phc2sys would go on setting the PHC from the system clock.
+give_way() {
+  until logged ptp4l 'to UNCALIBRATED'; do
+    alive $state/ptp4l || return 0
+    sleep 1
+  done
+  echo "a master has appeared, and this host follows it from now on"
+  # `stop` waits for this process, and must then find the new ptp4l.
+  trap : TERM
+  [[ $mode == software ]] || halt $state/phc2sys
+  halt $state/ptp4l
+  follow
+  deadline=$((SECONDS + timeout))
+  await ptp4l "see its log" test -S $socket
+  admit_to_socket
+}
+
+start() {
+  local locked=SLAVE
+  if ! hash ptp4l ethtool ss 2>/dev/null; then
+    install_packages linuxptp ethtool iproute2 || fail "cannot install linuxptp, ethtool and iproute2"
+  fi
+  if has_service && ! hash setfacl 2>/dev/null; then install_packages acl || fail "cannot install acl"; fi
+  choose
+  [[ $role != follow ]] || refuse_to_fight_ntp
   stop
-  # A second ptp4l would take the first one's socket.
-  if grep -qE " (/var)?/run/(ptp/)?ptp4l\$" /proc/net/unix; then
-    fail "another ptp4l is running. Kairos can use it as it is; otherwise stop it first"
-  fi
+  refuse_a_second_daemon
   mkdir -p $state
   rm -f $state/*.log
   trap stop EXIT
@@ -134,24 +214,52 @@ start() {
   [[ $mode == software ]] || clock=$interface
   ((!virtual)) || add_virtual_phc
 
-  # The grandmaster's PHC is set before it is served, and a follower's copy after the lock.
-  if [[ $mode == hardware ]] && ((grandmaster)); then copy_system_clock 37; fi
-  launch $state/ptp4l ptp4l -m -q -f "$root/deploy/ptp/ptp4l-$mode.conf" \
-    -i "$interface" --domainNumber "$domain" "${role[@]}"
-  await ptp4l "one host needs --grandmaster, and UDP ports 319 and 320 must pass on $interface" port_is $locked
+  if [[ $role == offer ]] && hears_a_master; then
+    echo "domain $domain already has a master, so this host follows it" >&2
+    role=follow
+  fi
+  deadline=$((SECONDS + timeout))
+  case $role in
+    follow) follow ;;
+    force)
+      lead --priority1 1
+      locked=MASTER
+      ;;
+    offer)
+      # Priority1 outranks even a GPS receiver's clock class, so this host takes the worst. It
+      # steers nothing until the watcher has made it a follower.
+      lead --priority1 255 --priority2 255 --free_running 1
+      launch $state/watcher "$BASH" "$root/scripts/host/clock-sync.sh" watch \
+        -i "$interface" "--$mode" --domain "$domain" ${group:+--group "$group"}
+      locked='(MASTER|SLAVE)'
+      ;;
+  esac
+  await ptp4l "domain $domain needs a master, such as a host with --grandmaster, and UDP ports 319 and 320 must pass on $interface" \
+    port_is "$locked"
+  locked=${BASH_REMATCH[0]##* }
+  # A follower's copy is made after the lock.
   ((!virtual)) || copy_system_clock 0 -R 4
-  [[ -z $group ]] || admit_group
+  admit_to_socket
+  admit_to_phc
   trap - EXIT
-  echo "ptp4l is $locked on $interface, with $mode timestamps" >&2
+  echo "ptp4l is $locked on $interface in domain $domain, with $mode timestamps" >&2
   echo "$clock"
 }
 
-admit_group() {
+has_service() { getent group kairos >/dev/null; }
+
+# A file has one group, so the service gets in by an access list.
+admit_to_socket() {
+  [[ -z $group ]] || { chgrp "$group" $socket && chmod g+rw $socket; }
+  if has_service; then setfacl -m g:kairos:rw $socket; fi
+}
+
+admit_to_phc() {
   local device=$clock
-  chgrp "$group" $socket
-  chmod g+rw $socket
   [[ $clock != system ]] || return 0
   [[ $clock == /* ]] || device=/dev/ptp$phc_index
+  if has_service; then setfacl -m g:kairos:r "$device"; fi
+  [[ -n $group ]] || return 0
   stat -c '%g %a %n' "$device" >$state/access
   chgrp "$group" "$device"
   chmod g=r "$device"
@@ -166,23 +274,25 @@ copy_system_clock() {
 
 action=${1:-}
 case $action in
-  start | stop) shift ;;
+  start | stop | watch) shift ;;
   -h | --help) usage && exit ;;
   *) fail "say start or stop; see --help" ;;
 esac
-interface='' mode='' grandmaster=0 virtual=0 domain=0 group=${SUDO_GID:-} timeout=60
+interface='' mode='' role=follow virtual=0 domain=0 group=${SUDO_GID:-} timeout=60 listen=10
 while (($# > 0)); do
   case $1 in
-    --grandmaster) grandmaster=1 ;;
+    --grandmaster) [[ $role == force ]] || role=offer ;;
+    --force-grandmaster) role=force ;;
     --hardware | --software) mode=${1#--} ;;
     --virtual-phc) virtual=1 ;;
-    -i | --domain | --group | --timeout)
+    -i | --domain | --group | --timeout | --listen)
       [[ -n ${2:-} ]] || fail "$1 needs a value"
       case $1 in
         -i) interface=$2 ;;
         --domain) domain=$2 ;;
         --group) group=$2 ;;
         --timeout) timeout=$2 ;;
+        --listen) listen=$2 ;;
       esac
       shift
       ;;
@@ -193,10 +303,15 @@ while (($# > 0)); do
 done
 if [[ ! $domain =~ ^(0|[1-9][0-9]{0,2})$ ]] || ((domain > 127)); then fail "--domain takes 0 to 127"; fi
 [[ $timeout =~ ^[1-9][0-9]{0,5}$ ]] || fail "--timeout takes a number of seconds"
+[[ $listen =~ ^[1-9][0-9]{0,5}$ ]] || fail "--listen takes a number of seconds"
 [[ $group =~ ^[0-9]*$ ]] || getent group "$group" >/dev/null || fail "there is no group $group"
 if ((virtual)); then
   [[ $mode != hardware ]] || fail "--virtual-phc uses software timestamps; drop --hardware"
   mode=software
 fi
 ((EUID == 0)) || fail "this needs root; run it with sudo"
-if [[ $action == start ]]; then start; else stop; fi
+case $action in
+  start) start ;;
+  stop) stop ;;
+  watch) give_way ;;
+esac

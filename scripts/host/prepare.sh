@@ -4,12 +4,13 @@ set -euo pipefail
 
 usage() {
   cat <<'USAGE'
-usage: prepare.sh ADDRESS [--softroce] [--sync MODE [--grandmaster] [--domain NUMBER]]
+usage: prepare.sh ADDRESS [--softroce] [--sync MODE [CLOCK_SYNC_OPTION]...]
 
 Sets up the interface that has ADDRESS, and prints the value to give Kairos as --clock.
 
   --softroce      add a SoftRoCE device, unless the interface has one
-  --sync MODE     start clock-sync.sh: auto, hardware, software or virtual-phc
+  --sync MODE     start clock-sync.sh: auto, hardware, software or virtual-phc. It is given
+                  --grandmaster, --force-grandmaster and --domain NUMBER
 USAGE
 }
 
@@ -21,6 +22,8 @@ fail() {
 scripts=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
 # shellcheck source=scripts/lib/packages.sh
 source "$scripts/lib/packages.sh"
+# shellcheck source=scripts/host/daemons.sh
+source "$scripts/host/daemons.sh"
 
 address='' softroce=0 sync='' sync_options=()
 while (($# > 0)); do
@@ -28,7 +31,7 @@ while (($# > 0)); do
     --softroce) softroce=1 ;;
     --sync) sync=${2:?--sync needs a mode} && shift ;;
     --domain) sync_options+=("$1" "${2:?--domain needs a number}") && shift ;;
-    --grandmaster) sync_options+=("$1") ;;
+    --grandmaster | --force-grandmaster) sync_options+=("$1") ;;
     -h | --help) usage && exit ;;
     -*) fail "unknown option $1; see --help" ;;
     *) address=$1 ;;
@@ -52,6 +55,10 @@ if compgen -G '/sys/class/infiniband/*' >/dev/null && [[ ! -d /etc/libibverbs.d 
 fi
 
 if [[ -n $sync ]]; then
+  # Teardown would stop it, and leave whatever relies on it without a clock.
+  if [[ ! -e undo.clock-sync ]] && alive /run/kairos-clock/ptp4l; then
+    fail "clock-sync.sh already runs on this host; use its clock with --clock, or stop it first"
+  fi
   [[ $sync == auto ]] || sync_options+=("--$sync")
   as_root "$scripts/host/clock-sync.sh" start -i "$interface" "${sync_options[@]}"
   : >undo.clock-sync

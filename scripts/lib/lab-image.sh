@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # The lab's host packages and boot image. Sourced by lab.sh, after packages.sh.
 
-lab_modules=(virtio_pci 9pnet_virtio 9p igb rdma_rxe rdma_ucm sch_netem veth bonding)
+lab_modules=(virtio_pci 9pnet_virtio 9p igb rdma_rxe rdma_ucm sch_netem veth bonding overlay)
 
 # 77 is the conventional status of a test that was skipped.
 cannot_run() {
@@ -18,7 +18,7 @@ install_lab_packages() {
   [[ $(uname -sm) == 'Linux x86_64' ]] || cannot_run "it needs x86-64 Linux, and this is $(uname -sm)"
   have_apt || cannot_run "it takes its kernel from Debian or Ubuntu packages, and there is no apt"
   install_packages busybox-static cpio kmod xz-utils zstd iproute2 ethtool \
-    ibverbs-providers ibverbs-utils rdmacm-utils perftest linuxptp ||
+    ibverbs-providers ibverbs-utils rdmacm-utils perftest linuxptp acl ||
     cannot_run "its packages could not be installed"
   qemu_has_igb && return
   if [[ $(os_release VERSION_CODENAME) == bookworm ]]; then
