@@ -17,7 +17,7 @@ usage: test.sh [STAGE...]
 
   lint    rustfmt, shellcheck, cargo-deny, the released API, and clippy and rustdoc with warnings denied
   unit    every Rust test, with the simulator's quick slice and real processes
-  hosts   this script, partitions between network namespaces, the ssh script, and installing
+  hosts   this script, partitions between network namespaces, the ssh scripts, and installing
   lab     verbs and PTP in emulated guests
 
 All run by default. A check that this host cannot run is reported as skipped, and fails if $CI is set.
@@ -101,6 +101,7 @@ if check "install the tools" scripts/test-tools.sh; then
       # Its Ctrl-C case must pass even as a script's background job, which ignores SIGINT.
       check "cluster over ssh" env --ignore-signal=INT,QUIT scripts/ssh-test.sh
       check installing scripts/install-test.sh --quick
+      check "the files that remedies name" scripts/remedy-test.sh
     fi
     if wants lab && check "the SoftRoCE lab" scripts/lab.sh --check; then
       for test in scripts/lab-tests/*.sh; do

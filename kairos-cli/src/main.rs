@@ -15,6 +15,7 @@ mod load;
 mod logging;
 mod node;
 mod outcome;
+mod readings;
 mod scanner;
 mod shell;
 mod sim;
@@ -76,6 +77,9 @@ enum Command {
     Lease(lease::Flags),
     /// Show the clock, its error bound and the cost of reading it
     Clock(clock::Flags),
+    /// Answer each line of input with the clock's time and bound
+    #[command(hide = true)]
+    ClockReadings(clock::Flags),
     /// Check RDMA, memory, CPUs and the clock on this host, and say how to mend each fault
     Doctor(doctor::Flags),
     /// Run a benchmark
@@ -108,6 +112,7 @@ fn run(command: Command, context: &Context, logging: &logging::Flags) -> anyhow:
         Command::Load(flags) => load::run(context, &flags),
         Command::Lease(flags) => lease::run(context, &flags),
         Command::Clock(flags) => clock::run(context, &flags),
+        Command::ClockReadings(flags) => readings::run(context, &flags),
         Command::Doctor(flags) => doctor::run(context, &flags),
         Command::Bench(command) => bench::run(context, &command),
         Command::Sim(flags) => sim::run(context, &flags),

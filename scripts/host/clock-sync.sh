@@ -50,6 +50,10 @@ stop() {
     { chgrp "$owner" "$device" && chmod "$mode" "$device"; } || true
     rm $state/access
   fi
+  if [[ -s $state/access-list ]]; then
+    setfacl --restore $state/access-list || true
+    rm $state/access-list
+  fi
   if [[ -s $state/vclocks ]]; then
     echo 0 >"$(<"$state/vclocks")" || true
     rm "$state/vclocks"
@@ -192,7 +196,7 @@ give_way() {
   follow
   deadline=$((SECONDS + timeout))
   await ptp4l "see its log" test -S $socket
-  admit_to_socket
+  admit $socket rw
 }
 
 start() {
@@ -239,8 +243,8 @@ start() {
   locked=${BASH_REMATCH[0]##* }
   # A follower's copy is made after the lock.
   ((!virtual)) || copy_system_clock 0 -R 4
-  admit_to_socket
-  admit_to_phc
+  admit $socket rw
+  [[ $clock == system ]] || admit_to_phc
   trap - EXIT
   echo "ptp4l is $locked on $interface in domain $domain, with $mode timestamps" >&2
   echo "$clock"
@@ -248,21 +252,26 @@ start() {
 
 has_service() { getent group kairos >/dev/null; }
 
-# A file has one group, so the service gets in by an access list.
-admit_to_socket() {
-  [[ -z $group ]] || { chgrp "$group" $socket && chmod g+rw $socket; }
-  if has_service; then setfacl -m g:kairos:rw $socket; fi
+# admit FILE PERMISSIONS: a file has one group, so beside the service it takes an access list.
+admit() {
+  if has_service; then
+    setfacl -m "g:kairos:$2${group:+,g:$group:$2}" "$1"
+  elif [[ -n $group ]]; then
+    chgrp "$group" "$1"
+    chmod "g=$2" "$1"
+  fi
 }
 
+# `stop` puts back what is noted here.
 admit_to_phc() {
   local device=$clock
-  [[ $clock != system ]] || return 0
   [[ $clock == /* ]] || device=/dev/ptp$phc_index
-  if has_service; then setfacl -m g:kairos:r "$device"; fi
-  [[ -n $group ]] || return 0
-  stat -c '%g %a %n' "$device" >$state/access
-  chgrp "$group" "$device"
-  chmod g=r "$device"
+  if has_service; then
+    getfacl -p "$device" >$state/access-list
+  else
+    stat -c '%g %a %n' "$device" >$state/access
+  fi
+  admit "$device" r
 }
 
 # copy_system_clock SECONDS_AHEAD [PHC2SYS_OPTION]...

@@ -1,12 +1,13 @@
 # shellcheck shell=bash
 # The waits of a test, each with a limit. Source this file, and define `fail`.
 
-# await WHAT COMMAND...: waits for the command to succeed, for $patience seconds (60).
+# await WHAT COMMAND...: waits for the command to succeed, for $patience seconds (60). It tries
+# every $pause seconds (0.1).
 await() {
   local deadline=$((SECONDS + ${patience:-60}))
   until "${@:2}"; do
     ((SECONDS < deadline)) || fail "gave up waiting for $1"
-    sleep 0.1
+    sleep "${pause:-0.1}"
   done
 }
 

@@ -6,6 +6,7 @@ mod judge;
 mod pfc;
 mod probe;
 mod rdma;
+mod service;
 #[cfg(test)]
 mod tests;
 mod trial;
@@ -57,7 +58,8 @@ pub fn run(context: &Context, flags: &Flags) -> Result<Answer> {
         true => address.and_then(|local| trial::trial(&options, local)),
         false => Err("the fabric is not verbs".into()),
     };
-    let checks = judge::judge(&needs, &probe::probe(&options, &needs.clock, trial));
+    let mut checks = judge::judge(&needs, &probe::probe(&options, &needs.clock, trial));
+    checks.extend(service::check(context, flags.name.as_deref()));
     let ok = checks.iter().all(|check| check.outcome != Outcome::Fail);
     context.print(&json!({ "ok": ok, "checks": checks }), || {
         checks.iter().map(describe).collect()
