@@ -126,8 +126,6 @@ doctor_says() { { inside kairos doctor || echo "status $?"; } >doctor.log && gre
 with_debians_unit() {
   sed -i -E 's/^(time_stamping\s+).*/\1software/; s/^((slave|client)Only\s+).*/\11/; s/^(clock_servo\s+).*/\1linreg/
     s/^(tx_timestamp_timeout\s+).*/\11000/; s/^(sanity_freq_limit\s+).*/\10/' "$system/etc/linuxptp/ptp4l.conf"
-  # Without udev's events from boot, systemd would wait for the interface.
-  inside udevadm trigger --action add /sys/class/net/eth0
   inside systemctl start ptp4l@eth0
   use_clock 'source = "system"'
   service_gets_a_bound "from ptp4l@.service"
