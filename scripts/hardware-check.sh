@@ -113,13 +113,11 @@ doctor() {
 # perftest_command HOST: sets $command to $test, on the route and in the class that a node would use.
 perftest_command() {
   local route value key status=0
-  route=$(on "$1" ../scripts/host/perftest-options.sh "$(<"$work/$1.address")" 2>"$work/why") || status=$?
+  route=$(on "$1" ../scripts/host/perftest-options.sh "$(<"$work/$1.address")" \
+    "$(setting device)" "$(setting pkey)" 2>"$work/why") || status=$?
   sed "s/^/on ${names[$1]}, /" "$work/why"
   ((status == 0)) || return $status
   read -ra command <<<"$test -F -n $iterations -p ${ports[0]} $route"
-  value=$(setting device)
-  [[ -z $value ]] || command+=(-d "${value%:*}")
-  [[ $value != *:* ]] || command+=(-i "${value##*:}")
   for key in gid_index:--gid-index traffic_class:--tclass service_level:--sl; do
     value=$(setting "${key%:*}")
     [[ -z $value ]] || command+=("${key#*:}=$value")

@@ -4,8 +4,8 @@
 set -euo pipefail
 shopt -s nullglob
 
-if [[ $# != 1 || $1 == -* ]]; then
-  echo "usage: perftest-options.sh ADDRESS" >&2
+if [[ $# == 0 || $1 == -* ]]; then
+  echo "usage: perftest-options.sh ADDRESS [DEVICE[:PORT] [PARTITION_KEY]]" >&2
   exit 2
 fi
 # shellcheck source=scripts/lib/packages.sh
@@ -18,14 +18,24 @@ cannot_run() {
 
 # options PORT_FOLDER [GID_INDEX]
 options() {
-  local device=${1%/ports/*}
+  local device=${1%/ports/*} file index=''
+  if [[ -n $pkey ]]; then
+    # The top bit is full membership, which is the better.
+    file=$(grep -rlx "$(printf 0x%04x $((pkey | 0x8000)))" "$1/pkeys" ||
+      grep -rlx "$(printf 0x%04x $((pkey & 0x7fff)))" "$1/pkeys") || cannot_run "$1 has no partition key $pkey"
+    index=${file##*/}
+  fi
   hash ib_read_lat 2>/dev/null || install_packages perftest || cannot_run "perftest is not installed"
-  echo "-d ${device##*/} -i ${1##*/}${2:+ -x $2}"
+  echo "-d ${device##*/} -i ${1##*/}${2:+ -x $2}${index:+ --pkey_index=$index}"
   exit
 }
 
-address=$1 ports=(/sys/class/infiniband/*/ports/*)
-((${#ports[@]} > 0)) || cannot_run "there is no RDMA device"
+address=$1 named=${2:-} pkey=${3:-} ports=()
+[[ $pkey =~ ^([1-9][0-9]{0,4}|0x[0-9a-fA-F]{1,4}|)$ ]] || cannot_run "$pkey is no partition key"
+for port in /sys/class/infiniband/*/ports/*; do
+  if [[ -z $named || $port/ == */"${named/://ports/}"/* ]]; then ports+=("$port"); fi
+done
+((${#ports[@]} > 0)) || cannot_run "there is no RDMA device${named:+ $named}"
 [[ $address != *:* ]] || cannot_run "older releases of perftest connect only by IPv4; give HOST=ADDRESS"
 
 # shellcheck disable=SC2086 # the four numbers of the address
@@ -39,7 +49,7 @@ done
 # On InfiniBand, the port of the address's interface, and failing that the first that is active.
 read -r _ interface _ < <(ip -o addr show to "$address") || cannot_run "no interface has the address $address"
 for device in "/sys/class/net/$interface/device/infiniband"/*; do
-  ports=("$device/ports/$(($(<"/sys/class/net/$interface/dev_port") + 1))" "${ports[@]}")
+  [[ -n $named ]] || ports=("$device/ports/$(($(<"/sys/class/net/$interface/dev_port") + 1))" "${ports[@]}")
 done
 for port in "${ports[@]}"; do
   if grep -qs InfiniBand "$port/link_layer" && grep -qs ': ACTIVE' "$port/state"; then options "$port"; fi
