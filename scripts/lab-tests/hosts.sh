@@ -48,7 +48,7 @@ start_site() {
   ptp4l -m -q -S -i eth0 --clockClass 6 --logSyncInterval -3 --logMinDelayReqInterval -3 \
     --announceReceiptTimeout 2 --tx_timestamp_timeout 1000 --fault_reset_interval 0 &>site.log &
   site=$!
-  await "the site's grandmaster" grep -q 'to MASTER' site.log
+  await "the site's grandmaster" grep -q 'grand master role' site.log
 }
 
 site_has_lost() { grep -E 'to (PASSIVE|UNCALIBRATED)' site.log; }
