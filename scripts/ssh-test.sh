@@ -18,8 +18,8 @@ source scripts/lib/toml.sh
 source scripts/lib/compare-clocks.sh
 
 kairos=$(realpath -m "${KAIROS_BUILD:-target/debug}/kairos")
-hash sshd ssh jq ss dash tcsh fish 2>/dev/null ||
-  install_packages openssh-server openssh-client jq iproute2 dash tcsh fish
+hash sshd ssh jq ss dash tcsh fish ib_read_lat 2>/dev/null ||
+  install_packages openssh-server openssh-client jq iproute2 dash tcsh fish perftest
 work=$(mktemp -d) pids=() run=''
 remote="$work/remote \\t 'hosts' \$x!"
 
@@ -203,10 +203,37 @@ compares 1 '0.5 us more than their bounds allow' -5500 2000
 compares 1 'no bound in 3 of 3' 0 none
 echo "ok: comparing made-up clocks"
 
-# perftest finds no RDMA port at a loopback address.
-begin_check a-check-over-tcp "$one" "$two" --quick --set fabric=tcp
+# made_up FILE TEXT
+made_up() { install -D /dev/stdin "$work/sys/class/$1" <<<"$2"; }
+# routes OUTPUT ARGUMENT...
+routes() {
+  local found
+  found=$(KAIROS_TEST_SYSFS=$work/sys scripts/host/perftest-options.sh "${@:2}" 2>&1) || found="$?: $found"
+  [[ $found == "$1"* ]] || fail "perftest's route for ${*:2} is '$found'"
+}
+for folder in ib_a/ports/1 ib_b/ports/{1,2}; do
+  made_up "infiniband/$folder/link_layer" InfiniBand
+  made_up "infiniband/$folder/state" '4: ACTIVE'
+done
+made_up infiniband/ib_b/ports/2/pkeys/1 0x0001
+made_up infiniband/ib_b/ports/2/pkeys/2 0x8001
+made_up net/lo/dev_port 1
+mkdir -p "$work/sys/class/net/lo/device/infiniband"
+ln -s "$work/sys/class/infiniband/ib_b" "$work/sys/class/net/lo/device/infiniband/"
+routes '-d ib_b -i 2' 127.0.0.1
+routes '-d ib_a -i 1' 127.0.0.1 ib_a
+routes '-d ib_b -i 2 --pkey_index=2' 127.0.0.1 ib_b:2 0x0001
+routes '77: there is no RDMA device ib_c' 127.0.0.1 ib_c
+for index in 2 3; do made_up infiniband/roce/ports/1/gids/$index 0000:0000:0000:0000:0000:ffff:7f00:0001; done
+made_up infiniband/roce/ports/1/gid_attrs/types/2 'IB/RoCE v1'
+made_up infiniband/roce/ports/1/gid_attrs/types/3 'RoCE v2'
+routes '-d roce -i 1 -x 3' 127.0.0.1
+echo "ok: perftest's route on made-up devices"
+
+# The device is named so that perftest is skipped on a host with RDMA too.
+begin_check a-check-over-tcp "$one" "$two" --quick --set fabric=tcp --set device=absent
 expect 77 '0 failed, 4 skipped'
-reports '^\| SKIPPED \| ib_read_lat \| .*(no RDMA device|no RoCE v2 port)' '^\| passed \| bench verify' \
+reports '^\| SKIPPED \| ib_read_lat \| .*no RDMA device absent' '^\| passed \| bench verify' \
   '^\| passed \| comparing the clocks .* held in 20 of 20' 'a GET takes [0-9].* commit [0-9]' "$(uname -r)"
 ! grep -E '[A-Za-z0-9+/]{43}=' "$out/report.md" || fail "the report has a secret"
 

@@ -30,9 +30,11 @@ options() {
   exit
 }
 
+# A test gives made-up devices.
+classes=${KAIROS_TEST_SYSFS:-/sys}/class
 address=$1 named=${2:-} pkey=${3:-} ports=()
 [[ $pkey =~ ^([1-9][0-9]{0,4}|0x[0-9a-fA-F]{1,4}|)$ ]] || cannot_run "$pkey is no partition key"
-for port in /sys/class/infiniband/*/ports/*; do
+for port in "$classes"/infiniband/*/ports/*; do
   if [[ -z $named || $port/ == */"${named/://ports/}"/* ]]; then ports+=("$port"); fi
 done
 ((${#ports[@]} > 0)) || cannot_run "there is no RDMA device${named:+ $named}"
@@ -48,8 +50,8 @@ done
 
 # On InfiniBand, the port of the address's interface, and failing that the first that is active.
 read -r _ interface _ < <(ip -o addr show to "$address") || cannot_run "no interface has the address $address"
-for device in "/sys/class/net/$interface/device/infiniband"/*; do
-  [[ -n $named ]] || ports=("$device/ports/$(($(<"/sys/class/net/$interface/dev_port") + 1))" "${ports[@]}")
+for device in "$classes/net/$interface/device/infiniband"/*; do
+  [[ -n $named ]] || ports=("$device/ports/$(($(<"$classes/net/$interface/dev_port") + 1))" "${ports[@]}")
 done
 for port in "${ports[@]}"; do
   if grep -qs InfiniBand "$port/link_layer" && grep -qs ': ACTIVE' "$port/state"; then options "$port"; fi
