@@ -323,7 +323,8 @@ impl Client {
         };
         let clock = kairos_host::ClockStatus::of(&shared.family.clock);
         let mut engine = shared.lock();
-        engine.set_time();
+        // An idle client hears nothing of the nodes' clocks unless it asks.
+        engine.refresh();
         let (strict, agreement) = (
             engine.coordinator.is_strict(),
             engine.coordinator.agreement(),

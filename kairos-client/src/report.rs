@@ -98,7 +98,7 @@ pub struct Info {
     pub clock_reason: String,
     /// Whether commits are strictly serializable, as opposed to only serializable.
     pub strict: bool,
-    /// Why they are not. An idle client has only what it last heard of the nodes' clocks.
+    /// Why they are not. An idle client has the nodes' answers to the last call, and asks again.
     pub promise_reason: Option<String>,
 }
 

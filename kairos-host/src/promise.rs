@@ -1,5 +1,7 @@
 //! What the clocks let commits promise, and why not more.
 
+use std::collections::BTreeSet;
+
 use kairos_core::reference::{Agreement, Reference};
 use kairos_ptp::ClockIdentity;
 
@@ -23,11 +25,15 @@ pub fn reference(of: kairos_ptp::Reference) -> Reference {
     }
 }
 
-fn describe(reference: Reference) -> String {
-    match reference {
-        Reference::Stated => "no grandmaster".into(),
-        Reference::Traceable => "a traceable grandmaster".into(),
-        Reference::Grandmaster(identity) => format!("grandmaster {}", ClockIdentity(identity)),
+fn describe(reference: kairos_ptp::Reference) -> String {
+    let kind = if reference.traceable {
+        "traceable "
+    } else {
+        ""
+    };
+    match reference.grandmaster {
+        None => "no grandmaster".into(),
+        Some(identity) => format!("{kind}grandmaster {}", ClockIdentity(identity)),
     }
 }
 
@@ -38,15 +44,24 @@ pub(crate) fn why_nodes_are_not_strict(
 ) -> Option<String> {
     let references = || up.iter().map(|(_, clock)| reference(clock.reference));
     let who_follows = || {
-        let one = |(&(name, _), of)| format!("{name} follows {}", describe(of));
-        Vec::from_iter(up.iter().zip(references()).map(one)).join(", ")
+        let one =
+            |(name, it): &(_, &ClockStatus)| format!("{name} follows {}", describe(it.reference));
+        Vec::from_iter(up.iter().map(one)).join(", ")
     };
     let agreement = Agreement::of(references(), nodes);
     if agreement == Agreement::Split {
-        return Some(format!(
-            "the nodes follow different grandmasters ({}); let their ptp4l hear each other, in one domain",
-            who_follows()
-        ));
+        let identities = up.iter().filter_map(|(_, it)| it.reference.grandmaster);
+        let (fault, remedy) = match BTreeSet::from_iter(identities).len() {
+            1 => (
+                "disagree on whether their grandmaster is traceable",
+                "if that lasts, check that each boundary clock passes its time properties on",
+            ),
+            _ => (
+                "follow different grandmasters",
+                "let their ptp4l hear each other, in one domain",
+            ),
+        };
+        return Some(format!("the nodes {fault} ({}); {remedy}", who_follows()));
     }
     if let Some((name, why)) = (up.iter()).find_map(|(name, it)| Some((name, it.why_not_strict()?)))
     {
@@ -69,15 +84,18 @@ pub fn why_client_is_not_strict(clock: &ClockStatus, agreement: Agreement) -> St
         Agreement::Split => return "the nodes follow different grandmasters".into(),
         Agreement::Grandmaster(identity) => {
             format!(
-                "the nodes follow {}",
-                describe(Reference::Grandmaster(identity))
+                "the nodes follow {}, which is not traceable",
+                ClockIdentity(identity)
             )
         }
         Agreement::TooFew | Agreement::TrueTime => {
             "no majority of the nodes is known to follow it".into()
         }
     };
-    format!("this host follows {}, and {nodes}", describe(own))
+    format!(
+        "this host follows {}, and {nodes}",
+        describe(clock.reference)
+    )
 }
 
 #[cfg(test)]
@@ -104,6 +122,8 @@ mod tests {
         assert_eq!(why(follower(1, true), follower(2, true), 3), None);
         let split = why(follower(1, false), follower(2, false), 3).unwrap();
         assert!(split.contains("b follows grandmaster 000000.0000.000002"));
+        let flags = why(follower(1, true), follower(1, false), 3).unwrap();
+        assert!(flags.contains("disagree on whether"), "{flags}");
         let few = why(follower(1, false), follower(1, false), 4).unwrap();
         assert!(few.contains("no majority"), "{few}");
         let unbounded = ClockStatus {

@@ -108,7 +108,7 @@ mod tests {
     fn another_version_is_named_even_if_its_question_is_unknown() {
         let error = Question::decode(br#"{"version":9,"question":{"Novel":1}}"#).unwrap_err();
         assert!(
-            error.contains("version 4 and the dialer version 9"),
+            error.contains("version 5 and the dialer version 9"),
             "{error}"
         );
         assert_eq!(

@@ -100,7 +100,7 @@ fn each_secret_opens_only_its_own_door_and_none_is_ever_printed() {
         let error = contact.dial(address, hello).unwrap_err().to_string();
         assert!(error.contains(reason), "{error}");
     }
-    let bootstrap = serde_json::json!({ "version": 4, "question": Question::Bootstrap(genesis) });
+    let bootstrap = serde_json::json!({ "version": 5, "question": Question::Bootstrap(genesis) });
     let (addr, bootstrap) = (address.resolve().unwrap()[0], bootstrap.to_string());
     let refusal = kairos_rdma::ask(addr, &client.options, Role::Client, bootstrap.as_bytes());
     assert!(

@@ -109,7 +109,7 @@ fn nonsense_costs_its_own_connection_and_another_version_is_named() {
         (&b"\xff\x00"[..], "malformed"),
         (
             br#"{"version":1,"question":"Status"}"#,
-            "version 4 and the dialer version 1",
+            "version 5 and the dialer version 1",
         ),
     ] {
         let refusal =

@@ -35,6 +35,11 @@ impl FailureDetector {
         self.timeouts_ns[usize::from(site.0)] = timeout_ns;
     }
 
+    /// Lets the present silence of `site` last so much longer.
+    pub fn allow(&mut self, site: SiteId, longer_ns: u64) {
+        self.alive_until_ns[usize::from(site.0)] += longer_ns;
+    }
+
     /// The connection to `site` has closed.
     pub fn lose(&mut self, site: SiteId) {
         self.alive_until_ns[usize::from(site.0)] = 0;

@@ -121,6 +121,13 @@ impl Replica {
         }
     }
 
+    /// `site` has a new link, which may stay silent for longer than the last.
+    pub fn allow_silence(&mut self, env: &Env, site: SiteId, longer_ns: u64) {
+        if self.state.group.other_at(site) == Some(self.state.owner()) {
+            self.watch.allow(env, longer_ns);
+        }
+    }
+
     /// The connection to `site` has closed.
     pub fn handle_site_lost(&mut self, env: &mut Env, site: SiteId) {
         if self.state.group.other_at(site) == Some(self.state.owner()) {

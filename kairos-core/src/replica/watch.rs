@@ -25,6 +25,13 @@ impl PrimaryWatch {
         self.led_until_ns = env.now_ns + env.detector.timeout_ns(primary);
     }
 
+    /// Lets the primary's silence last so much longer, unless it is too long already.
+    pub fn allow(&mut self, env: &Env, longer_ns: u64) {
+        if env.now_ns < self.led_until_ns {
+            self.led_until_ns += longer_ns;
+        }
+    }
+
     /// The connection to the primary has closed, which need not wait for a timeout.
     pub fn lose_primary(&mut self, env: &Env) {
         self.led_until_ns = env.now_ns;

@@ -85,7 +85,6 @@ pub struct Server {
     validators: Vec<ValidatorRole>,
     time: ClusterTime,
     echoes: Echoes,
-    reference: Reference,
     references: References,
     now: Now,
     tick_ns: u64,
@@ -121,11 +120,8 @@ impl Server {
             .filter(|&id| env.layout.validator_sites(id).contains(&site))
             .map(ValidatorRole::new)
             .collect();
-        let mut references = References::new(env.layout.node_count());
-        references.hear(&mut env, node, Some(Reference::default()));
         Self {
-            reference: Reference::default(),
-            references,
+            references: References::new(node, env.layout.node_count()),
             echoes: Echoes::new(env.layout.sites().len()),
             heartbeats: TickBudget::new(HEARTBEATS_PER_TICK),
             group_commit: GroupCommit::new(&env, &replicas),
@@ -157,11 +153,7 @@ impl Server {
 
     /// Says what the clock's bound is relative to.
     pub fn set_reference(&mut self, reference: Reference) {
-        if std::mem::replace(&mut self.reference, reference) != reference {
-            let node = self.env.layout.locate(self.env.config.site).0;
-            self.references.hear(&mut self.env, node, Some(reference));
-            self.env.heartbeat_now();
-        }
+        self.references.set_own(&mut self.env, reference);
     }
 
     /// Takes a message, and returns whether more are likely to follow soon. After an error, the
@@ -228,14 +220,10 @@ impl Server {
         self.tick_ns = env.now_ns + env.heartbeat_ns();
         self.heartbeats.refill();
         env.heartbeat_now();
-        let own = env.layout.locate(env.config.site).0;
-        for site in env.layout.sites() {
-            let node = env.layout.locate(site).0;
-            if node != own && !env.is_alive(site) {
-                self.time.hear(node, None);
-                self.references.hear(env, node, None);
-            }
+        for site in env.layout.sites().filter(|&site| !env.is_alive(site)) {
+            self.time.hear(env.layout.locate(site).0, None);
         }
+        self.references.forget_silent(env);
         self.time.tally(self.now);
         env.near_ns = NEAR_NS + 2 * self.now.error_ns.unwrap_or(0).min(CLOCK_ERROR_MAX_NS);
         self.hot_keys.age(env.now_ns);

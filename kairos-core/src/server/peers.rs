@@ -33,9 +33,7 @@ impl Server {
                 let reading = clock.map(|clock| Reading { clock, echo_ns });
                 let node = env.layout.locate(from).0;
                 self.time.hear(node, reading);
-                if node != env.layout.locate(env.config.site).0 {
-                    self.references.hear(env, node, Some(reference));
-                }
+                self.references.hear(env, node, reference);
                 self.echoes.hear(from, sent_ns);
                 self.time.witness(time);
                 self.handle_news(from, routes, reports);
@@ -165,6 +163,12 @@ impl Server {
         // The silence starts up to one heartbeat before the loss, and another is to spare.
         let silence_ns = resend_ns + 2 * self.env.heartbeat_ns();
         let timeout_ns = silence_ns.max(self.env.config.failure_timeout_ns);
+        // The first packet of this link may be the lost one.
+        let longer_ns = timeout_ns.saturating_sub(self.env.detector.timeout_ns(site));
+        if self.env.is_alive(site) {
+            self.env.detector.allow(site, longer_ns);
+            (self.replicas.iter_mut()).for_each(|it| it.allow_silence(&self.env, site, longer_ns));
+        }
         self.env.detector.set_timeout(site, timeout_ns);
         self.env.heartbeat_now();
         self.tick_ns = 0;
@@ -185,7 +189,7 @@ impl Server {
         for site in env.layout.sites().filter(|&site| site != env.config.site) {
             let heartbeat = PeerMessage::Heartbeat {
                 clock: now.trusted.then_some(now.time),
-                reference: self.reference,
+                reference: self.references.own(),
                 sent_ns: now.monotonic_ns,
                 echo_ns: self.echoes.echo_ns(site, now.monotonic_ns),
                 time: env.time,

@@ -1,8 +1,9 @@
 //! Clocks that are each within their bound of a different grandmaster.
 
+use kairos_core::outbox::Peer;
 use kairos_core::reference::Reference::{self, Grandmaster, Stated, Traceable};
-use kairos_core::types::SECOND;
-use kairos_sim::world::{Clock, Host};
+use kairos_core::types::{SECOND, SiteId};
+use kairos_sim::world::{Clock, Host, Setup};
 
 use crate::rig::*;
 
@@ -85,4 +86,16 @@ fn a_commit_that_was_dated_by_an_earlier_grandmaster_is_not_strict() {
     (clock.reference, clock.generation) = (Grandmaster(1), 1);
     assert!(!rig.finish_commit(txn).unwrap().strict);
     assert!(puts_strictly(&mut rig, client));
+}
+
+#[test]
+fn a_node_counts_while_any_of_its_workers_is_heard() {
+    let (mut setup, one) = (Setup::default(), Grandmaster(1));
+    setup.nodes[2].workers = 2;
+    let mut rig = Rig::with(setup);
+    follow(&mut rig, [one, one, Grandmaster(2)]);
+    (rig.world).hold(|packet| packet.from == Peer::Site(SiteId(3)));
+    let splits = rig.branch("grandmasters_differ");
+    rig.world.run_for(5 * SECOND);
+    assert_eq!(rig.branch("grandmasters_differ"), splits);
 }

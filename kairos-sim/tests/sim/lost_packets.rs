@@ -71,3 +71,21 @@ fn a_dead_machine_is_still_replaced_within_1_3_s() {
     let took_ns = rig.time_ns(|rig| _ = rig.push(client, x, 1).unwrap());
     assert_under(took_ns, 1_300 * MS);
 }
+
+#[test]
+fn the_first_packet_of_a_link_that_returns_to_verbs_may_be_lost_too() {
+    let mut rig = Rig::new();
+    rig.world.run_for(3 * SECOND);
+    let before = roles(&rig);
+    (rig.world).hold(|packet| packet.from == Peer::Site(SiteId(0)));
+    rig.world.run_for(MS);
+    for site in [1, 2].map(SiteId) {
+        (rig.world).round(site, |server| {
+            server.handle_site_connected(SiteId(0), RESEND_NS)
+        });
+    }
+    rig.world.run_for(RESEND_NS);
+    rig.world.release();
+    rig.world.run_for(SECOND);
+    assert!(roles(&rig) == before);
+}

@@ -98,7 +98,7 @@ impl Workload {
         } else if held
             && self.clocks_are_sound
             && !commit.strict
-            && self.shape.reference == Reference::Stated
+            && (self.shape.reference == Reference::Stated || self.goal == Goal::Contend)
             // Nodes that start without a majority in reach cannot know the time.
             && world.branches()["time_without_majority"] == 0
         {
