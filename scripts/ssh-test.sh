@@ -96,8 +96,14 @@ expect() {
   echo "ok: ${out##*/}"
 }
 
-# runs NAME: whether a host has started that process.
-runs() { [[ -n $(find "$remote" -name "$1.pid" 2>/dev/null) ]]; }
+# runs_a_benchmark NAME: whether a host's process of that name does.
+runs_a_benchmark() {
+  local file pid
+  for file in "$remote"/*/run/"$1.pid"; do
+    { read -r pid _ <"$file" && grep -qzx bench "/proc/$pid/cmdline"; } 2>/dev/null && return
+  done
+  return 1
+}
 
 mkdir "$work/home" "$remote"
 echo 'echo "welcome to this host"' | tee "$work/home/.bashrc" >"$work/home/.tcshrc"
@@ -122,7 +128,7 @@ jq -e '[.nodes[] | select(.up) | .address | split(":")[0]] == ["127.0.0.1", "127
 grep -q stopped "$out/node2/node2.log" || fail "node2's log does not show a clean stop"
 
 begin ctrl-c "$one" -- "${bench[@]}" --duration 10m
-await "the experiment" runs experiment
+await "the experiment" runs_a_benchmark experiment
 kill -INT -- "-$run"
 expect 130 'tearing down'
 [[ -s $out/node1/node1.log ]] || fail "the log of an interrupted run was not collected"
@@ -247,8 +253,7 @@ expect 1 'The report is'
 reports '^\| FAILED \| copying to down .*refused' '^\| passed \| describing two' '^\| SKIPPED \| bench latency'
 
 begin_check ctrl-c-in-a-check "$one" "$two" --set fabric=tcp
-await "bench latency" grep -q 'the strict promise' "$work/stdout"
-await "a step" runs step
+await "a benchmark" runs_a_benchmark step
 kill -INT -- "-$run"
 expect 130 'stopped before the end'
 reports '^\| STOPPED \| bench' '^\| passed \| tearing down'
