@@ -56,7 +56,8 @@ impl Error {
             Self::BadSource(_) => "give `system`, a path such as /dev/ptp0, or an interface".into(),
             Self::Interface(..) => "list the interfaces with `ip -brief link`".into(),
             Self::NoPhc(name) => format!(
-                "use the clock `system`, after `sudo /usr/share/kairos/scripts/host/clock-sync.sh start -i {name}`"
+                "use the clock `system`, after \
+                 `sudo /usr/share/kairos/scripts/host/clock-sync.sh start -i {name}`"
             ),
             Self::Open(_, e) if denied(e) => {
                 "join the group `kairos`, or let every user read PHCs: \

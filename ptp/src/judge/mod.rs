@@ -114,7 +114,7 @@ impl Judge {
         }
     }
 
-    /// Takes the first sample of a PHC that replaces the last one, whose past says nothing about it.
+    /// Takes the first sample of a PHC that replaces the last one. Nothing known of that counts.
     pub fn handle_device(&mut self, device: PathBuf, first: Sample) {
         self.motion = Motion::new(first);
         // Before the first verdict, this is only how an interface's virtual clock is found.

@@ -3,8 +3,8 @@
 //! After losing its master ptp4l goes on reporting the last offset, and for a while the state
 //! SLAVE. Only a fresh ingress time shows that an offset is a new measurement.
 //!
-//! That offset is from the parent, which may be a boundary clock. PTP tells how many of those lie on
-//! the way to the grandmaster, but not how far off they are, so each gets an allowance.
+//! That offset is from the parent, which may be a boundary clock. PTP tells how many of those lie
+//! on the way to the grandmaster, but not how far off they are, so each gets an allowance.
 
 use std::collections::VecDeque;
 use std::path::Path;
@@ -25,7 +25,8 @@ const OUTLIER_LIMIT_NS: u64 = SECOND;
 /// The least that is allowed for a boundary clock, unless the operator says.
 const HOP_ERROR_MIN_NS: u64 = 1000;
 const TAI_MINUS_UTC_NS: i64 = 37 * SECOND as i64;
-const GET_ACCESS: &str = "get access to its read-write socket, or state an error bound";
+const GET_ACCESS: &str = "get access to its read-write socket, as with \
+    `sudo setfacl -m u:USER:rw /var/run/ptp4l`, or state an error bound";
 
 pub(super) enum Bound {
     /// ptp4l has not answered yet, or has not measured since the clock was disturbed.
@@ -162,7 +163,8 @@ impl Sync {
                         steered_source(status)
                     ),
                     None => format!(
-                        "ptp4l does not say which PHC it steers, and its identity singles out none; {GET_ACCESS}"
+                        "ptp4l does not say which PHC it steers, and its identity singles out none; \
+                         {GET_ACCESS}"
                     ),
                 });
             }

@@ -77,7 +77,7 @@ impl Nics {
     }
 
     /// The interface from whose address ptp4l made its identity, and its PHC, unless ptp4l could be
-    /// using another: a bond's ports share an address, and an address says nothing of virtual clocks.
+    /// using another: a bond's ports share an address, and virtual clocks have none.
     pub fn identify(&mut self, identity: ClockIdentity) -> Option<(String, PathBuf)> {
         let mut clocks = (self.search(identity).into_iter())
             .filter_map(|name| self.phc(&name).ok().map(|phc| (name, phc)));

@@ -37,7 +37,8 @@ pub(super) fn assemble(socket: PathBuf, replies: &[Reply], nics: &mut Nics) -> O
         _ => None,
     });
     let port = ports.max_by_key(|port| (port.state, Reverse(port.number)))?;
-    let (steps_removed, mean_delay_ns) = find!(replies, Reply::Current { steps_removed, path_delay_ns } => (steps_removed, path_delay_ns))?;
+    let (steps_removed, mean_delay_ns) = find!(replies,
+        Reply::Current { steps_removed, path_delay_ns } => (steps_removed, path_delay_ns))?;
     let flags = find!(replies, Reply::TimeProperties { flags } => flags)?;
     let &Reply::TimeStatus {
         offset_ns,
