@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # The lab's host packages and boot image. Sourced by lab.sh, after packages.sh.
 
-lab_modules=(virtio_pci 9pnet_virtio 9p igb rdma_rxe rdma_ucm sch_netem veth bonding overlay)
+lab_modules=(virtio_pci 9pnet_virtio 9p igb rdma_rxe rdma_ucm sch_netem veth bonding overlay macvlan)
 
 # 77 is the conventional status of a test that was skipped.
 cannot_run() {

@@ -91,3 +91,30 @@ fn a_lost_link_is_dialed_again_even_if_a_new_link_takes_its_index_in_the_same_ro
     };
     assert_eq!(requests, [request]);
 }
+
+#[test]
+fn a_retired_link_ends_unnoticed_and_never_outlives_its_successor() {
+    let (mut worker, _mailbox, dial_requests) = worker();
+    let (site, mut far_ends) = (SiteId(1), Vec::new());
+    let [first, second, last] = [(); 3].map(|()| {
+        let (near, far) = link();
+        far_ends.push(far);
+        let id = worker.links.insert(near);
+        (worker.peers).insert(id, Remote::Site(site), Fabric::Tcp, None);
+        id
+    });
+    assert_eq!(worker.peers.note_message(first), Some(Peer::Site(site)));
+    assert_eq!(worker.peers.status().len(), 1);
+
+    worker.close(first, &LinkError::PeerClosed, 0);
+    assert_eq!(worker.peers.link(Peer::Site(site)), Some(last));
+    assert!(dial_requests[1].is_empty());
+
+    worker.close(last, &LinkError::Interrupted("the port is down".into()), 0);
+    assert_eq!(worker.links.fabric(second), None);
+    let request = DialRequest {
+        pair: (SITE, site),
+        is_interrupted: true,
+    };
+    assert_eq!(Vec::from_iter(dial_requests[1].try_iter()), [request]);
+}

@@ -44,6 +44,7 @@ fn either_end_can_name_the_fabric(fabric: Fabric) {
         for end in Acceptor::new(listener, Vec::new()).connect(&dialer, Role::Client) {
             assert_eq!(end.fabric(), fabric);
             assert_eq!(end.device().is_some(), fabric == Fabric::Verbs);
+            assert!(!end.is_second_choice());
         }
     }
 }
