@@ -18,7 +18,8 @@ pub(crate) fn start_due(shared: &Arc<Shared>, engine: &mut Engine) {
         if remote.is_comeback_due() {
             let shared = Arc::clone(shared);
             let work = move || attempt(&shared, incarnation, node);
-            remote.is_coming_back = fork::spawn("kairos-comeback", work).is_ok();
+            remote.is_coming_back =
+                kairos_rdma::has_device() && fork::spawn("kairos-comeback", work).is_ok();
             if !remote.is_coming_back {
                 remote.comeback.postpone(Instant::now());
             }
@@ -26,7 +27,8 @@ pub(crate) fn start_due(shared: &Arc<Shared>, engine: &mut Engine) {
     }
 }
 
-/// Replaces the node's TCP links one by one, until none is left or a dial fails.
+/// Replaces the node's TCP links one by one, until none is left, a dial fails, or one of them
+/// has fallen back again.
 fn attempt(shared: &Shared, incarnation: u64, node: usize) {
     while let Some(mut engine) = shared.lock_in(incarnation) {
         let waiting = engine.sites_of(node).find(|&site| engine.is_on_tcp(site));
@@ -35,6 +37,9 @@ fn attempt(shared: &Shared, incarnation: u64, node: usize) {
             remote.is_coming_back = false;
             return remote.comeback.end(Instant::now());
         };
+        if remote.comeback.due() > Some(Instant::now()) {
+            return remote.is_coming_back = false;
+        }
         drop(engine);
         let dialed = shared.dial_on(Fabric::Verbs, &address, shared.hello(incarnation, to));
         let Some(mut engine) = shared.lock_in(incarnation) else {

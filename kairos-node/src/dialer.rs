@@ -99,17 +99,21 @@ struct Caller {
 
 impl Caller {
     fn serve(&self, supervisor: &Supervisor, queue: &Receiver<DialRequest>, news: &Sender<News>) {
-        let mut is_automatic = false;
+        // `outdated` counts the waiting requests that were made before verbs was last seen to work.
+        let (mut is_automatic, mut outdated) = (false, 0_usize);
         for request in queue {
             let pair = request.pair;
             let _ = news.send(News::Lost(pair));
-            let detour = (request.is_interrupted && is_automatic)
-                .then(|| self.call(pair, Some(Fabric::Tcp)));
+            let is_interrupted = request.is_interrupted && outdated == 0;
+            outdated = outdated.saturating_sub(1);
+            let detour =
+                (is_interrupted && is_automatic).then(|| self.call(pair, Some(Fabric::Tcp)));
             let link = if let Some(Ok(link)) = detour {
                 tracing::warn!(node = self.me(), peer = self.peer(), "going on over TCP");
                 link
             } else if let Some(link) = self.persist(supervisor, pair) {
                 is_automatic = link.is_second_choice();
+                outdated = queue.len() * usize::from(link.fabric() == Fabric::Verbs);
                 link
             } else {
                 return;

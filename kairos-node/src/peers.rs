@@ -110,6 +110,14 @@ impl Peers {
         Some(entries.find(|entry| entry.peer == Peer::Site(site))?.link)
     }
 
+    /// Sends a site its messages on a retired link again. Returns false if it has none.
+    pub fn reinstate(&mut self, site: SiteId) -> bool {
+        let link = self.retired_link(site);
+        self.retired.retain(|&retired| Some(retired) != link);
+        self.sites[usize::from(site.0)] = link;
+        link.is_some()
+    }
+
     /// Visits the links to other sites, however many clients there are.
     pub fn for_each_site(&mut self, mut visit: impl FnMut(&mut Entry)) {
         for link in self.sites.iter().flatten().chain(&self.retired) {

@@ -224,7 +224,12 @@ impl Worker {
     fn close(&mut self, link: LinkId, cause: &LinkError, now_ns: u64) {
         self.links.remove(link);
         let node = &self.context.me().name;
+        // A device's failure is no sign of the site's, so it must not start an election.
+        let is_interrupted = matches!(cause, LinkError::Interrupted(_));
         match self.peers.remove(link) {
+            // The dialer may have given up on a return to verbs that this end took for complete.
+            Some(Peer::Site(site))
+                if site < self.site && !is_interrupted && self.peers.reinstate(site) => {}
             Some(Peer::Site(site)) => {
                 tracing::info!(node, peer = self.name_of(site), "lost a link: {cause}");
                 // The other end may still be using one, and must learn that nothing more will come.
@@ -232,8 +237,6 @@ impl Worker {
                     self.peers.remove(retired);
                     self.links.remove(retired);
                 }
-                // A device's failure is no sign of the site's, so it must not start an election.
-                let is_interrupted = matches!(cause, LinkError::Interrupted(_));
                 if is_interrupted {
                     let timeout_ns = self.context.cluster.failure_timeout.as_nanos() as u64;
                     self.interrupted.push((site, now_ns + timeout_ns));

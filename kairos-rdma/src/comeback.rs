@@ -5,6 +5,8 @@
 
 use std::time::{Duration, Instant};
 
+use crate::random::random;
+
 const PAUSE_MIN: Duration = Duration::from_millis(500);
 const PAUSE_MAX: Duration = Duration::from_secs(30);
 /// Verbs links that fail again within this time count as unsteady.
@@ -14,8 +16,10 @@ const STEADY_AFTER: Duration = Duration::from_secs(60);
 ///
 /// The pause doubles with each attempt that fails. The first pause doubles with each relapse, so
 /// that a path which passes the probes and then fails cannot keep interrupting the links.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub struct Comeback {
+    /// Each pause is longer by this share, so that clients which lost verbs together part ways.
+    stagger: f64,
     due: Option<Instant>,
     pause: Duration,
     /// When the last comeback ended, and its first pause.
@@ -23,7 +27,23 @@ pub struct Comeback {
     first_pause: Duration,
 }
 
+impl Default for Comeback {
+    fn default() -> Self {
+        Self::staggered(f64::from(random::<1>()[0]) / 1024.0)
+    }
+}
+
 impl Comeback {
+    fn staggered(stagger: f64) -> Self {
+        Self {
+            stagger,
+            due: None,
+            pause: Duration::ZERO,
+            ended: None,
+            first_pause: Duration::ZERO,
+        }
+    }
+
     /// When to try, if some link waits for verbs.
     pub fn due(&self) -> Option<Instant> {
         self.due
@@ -31,19 +51,28 @@ impl Comeback {
 
     /// A link has settled for TCP.
     pub fn begin(&mut self, now: Instant) {
-        if self.due.is_none() {
-            self.first_pause = match self.ended.is_some_and(|ended| now < ended + STEADY_AFTER) {
-                true => PAUSE_MAX.min(2 * self.first_pause),
-                false => PAUSE_MIN,
-            };
-            (self.due, self.pause) = (Some(now + self.first_pause), self.first_pause);
+        match self.due {
+            None => {
+                let is_relapse = self.ended.is_some_and(|ended| now < ended + STEADY_AFTER);
+                self.first_pause = match is_relapse {
+                    true => PAUSE_MAX.min(2 * self.first_pause),
+                    false => PAUSE_MIN,
+                };
+                self.wait(now, self.first_pause);
+            }
+            // It may be one that the attempt under way has only just replaced.
+            Some(due) if due <= now => self.postpone(now),
+            Some(_) => {}
         }
     }
 
     /// An attempt has failed.
     pub fn postpone(&mut self, now: Instant) {
-        self.pause = PAUSE_MAX.min(2 * self.pause);
-        self.due = Some(now + self.pause);
+        self.wait(now, PAUSE_MAX.min(2 * self.pause));
+    }
+
+    fn wait(&mut self, now: Instant, pause: Duration) {
+        (self.due, self.pause) = (Some(now + pause + pause.mul_f64(self.stagger)), pause);
     }
 
     /// No link waits any more.
@@ -62,7 +91,7 @@ mod tests {
 
     #[test]
     fn attempts_that_fail_come_ever_more_rarely_whatever_other_links_join_them() {
-        let (mut comeback, now) = (Comeback::default(), Instant::now());
+        let (mut comeback, now) = (Comeback::staggered(0.0), Instant::now());
         assert_eq!(comeback.due(), None);
         let pauses = [(); 8].map(|()| {
             comeback.begin(now);
@@ -74,8 +103,20 @@ mod tests {
     }
 
     #[test]
+    fn a_link_that_fails_again_while_the_next_is_dialed_ends_the_attempt() {
+        let (mut comeback, mut now) = (Comeback::staggered(0.0), Instant::now());
+        let pauses = [(); 3].map(|()| {
+            comeback.begin(now);
+            let pause = pause_ms(&comeback, now);
+            now = comeback.due().unwrap();
+            pause
+        });
+        assert_eq!(pauses, [500, 1000, 2000]);
+    }
+
+    #[test]
     fn a_relapse_waits_longer_until_verbs_has_been_steady() {
-        let (mut comeback, mut now) = (Comeback::default(), Instant::now());
+        let (mut comeback, mut now) = (Comeback::staggered(0.0), Instant::now());
         let pauses = [0, 5, 5, 61].map(|steady_s| {
             now += Duration::from_secs(steady_s);
             comeback.begin(now);

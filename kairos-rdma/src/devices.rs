@@ -7,7 +7,7 @@ use crate::{DeviceInfo, Fabric, Options, Result, Route, verbs};
 /// Lists every port of every RDMA device. Fails, naming the cause, if the kernel or the library
 /// has no RDMA support at all.
 pub fn devices() -> Result<Vec<DeviceInfo>> {
-    verbs::ports()
+    verbs::ports(None)
 }
 
 /// Fails if `options` name verbs and no usable device matches them.
@@ -20,9 +20,10 @@ pub fn check(options: &Options) -> Result<()> {
 
 /// The route of other hosts' links to a listener at `local`, if they are likely to use verbs.
 pub fn likely_route(options: &Options, local: Option<IpAddr>) -> Option<Route> {
-    let is_likely = match options.fabric {
-        Some(fabric) => fabric == Fabric::Verbs,
-        None => verbs::is_likely(options, local),
-    };
-    is_likely.then(|| verbs::route(options, local).ok())?
+    let route = || verbs::route(options, local).ok();
+    match options.fabric {
+        Some(Fabric::Verbs) => route(),
+        Some(_) => None,
+        None => route().filter(|route| local.is_some_and(|local| route.serves(local))),
+    }
 }

@@ -97,7 +97,7 @@ pub use region::{Export, Region};
 pub use setup::{Listener, Request, Serving, ask, dial, dial_for};
 pub use sleeper::Sleeper;
 pub use time_slice::shorten_time_slice;
-pub use verbs::{Partition, Route, SharedQueue, route};
+pub use verbs::{Partition, Route, SharedQueue, has_device, route};
 
 /// Makes property tests repeatable.
 #[cfg(test)]

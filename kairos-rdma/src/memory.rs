@@ -300,7 +300,12 @@ mod tests {
     fn memory_prefers_a_numa_node_unless_the_process_has_a_policy() {
         let policy = || {
             let (memory, _) = Memory::create(c"test", 4096, Access::Read).unwrap();
-            memory.prefer_numa_node(0).ok()?;
+            match memory.prefer_numa_node(0) {
+                Err(error) if matches!(error.raw_os_error(), Some(libc::ENOSYS | libc::EPERM)) => {
+                    return None;
+                }
+                placed => placed.unwrap(),
+            }
             let maps = std::fs::read_to_string("/proc/thread-self/numa_maps").ok()?;
             let start = format!("{:x} ", memory.start.addr());
             let line = maps.lines().find_map(|line| line.strip_prefix(&start));

@@ -82,7 +82,7 @@ impl Export {
             Some(Fabric::Verbs) => verbs::register(&self.memory, options, local),
             Some(Fabric::Shm | Fabric::Tcp) => Ok(()),
             None => {
-                if verbs::is_likely(options, local)
+                if crate::devices::likely_route(options, local).is_some()
                     && let Err(error) = verbs::register(&self.memory, options, local)
                 {
                     report_fallback(&error.to_string());

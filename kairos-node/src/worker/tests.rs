@@ -65,6 +65,25 @@ fn link() -> (Link, Link) {
 }
 
 #[test]
+fn a_successor_that_its_dialer_gives_up_leaves_the_retired_link_in_use() {
+    let (mut worker, _mailbox, _dial_requests) = worker();
+    let (dialer, mut far_ends) = (SiteId(1), Vec::new());
+    worker.site = SiteId(2);
+    let [old, new] = [(); 2].map(|()| {
+        let (near, far) = link();
+        far_ends.push(far);
+        let id = worker.links.insert(near);
+        (worker.peers).insert(id, Remote::Site(dialer), Fabric::Tcp, None);
+        id
+    });
+    worker.close(new, &LinkError::PeerClosed, 0);
+    assert_eq!(worker.peers.link(Peer::Site(dialer)), Some(old));
+    assert_eq!(worker.peers.status().len(), 1);
+    worker.close(old, &LinkError::PeerClosed, 0);
+    assert_eq!(worker.peers.link(Peer::Site(dialer)), None);
+}
+
+#[test]
 fn a_lost_link_is_dialed_again_even_if_a_new_link_takes_its_index_in_the_same_round() {
     let (mut worker, mailbox, dial_requests) = worker();
     let (lost_site, new_site) = (SiteId(1), SiteId(2));

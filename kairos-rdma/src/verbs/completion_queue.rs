@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    os::fd::{AsFd, BorrowedFd},
+    os::fd::{AsFd, AsRawFd, BorrowedFd},
     ptr::{self, NonNull},
     sync::Arc,
 };
@@ -168,7 +168,13 @@ impl AsFd for EventChannel {
 
 impl Drop for EventChannel {
     fn drop(&mut self) {
-        // SAFETY: the queue that owns this value has been destroyed.
-        unsafe { sys::ibv_destroy_comp_channel(self.raw.as_ptr()) };
+        let descriptor = self.as_fd().as_raw_fd();
+        // SAFETY: the queue that owns this value has been destroyed. If its device was removed,
+        // that may have failed. This then fails too, and leaves open a descriptor that nothing uses.
+        unsafe {
+            if sys::ibv_destroy_comp_channel(self.raw.as_ptr()) != 0 {
+                libc::close(descriptor);
+            }
+        }
     }
 }

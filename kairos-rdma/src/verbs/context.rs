@@ -64,7 +64,7 @@ pub(super) fn device_names() -> Result<Vec<String>> {
 }
 
 /// Whether the host has a device, usable or not.
-pub(crate) fn has_device() -> bool {
+pub fn has_device() -> bool {
     List::new().is_ok_and(|list| list.len > 0)
 }
 

@@ -2,6 +2,8 @@
 
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
+use crate::{Error, Result};
+
 pub(super) trait Dependent: Send + Sync {
     /// The port that it cannot do without, if any.
     fn port(&self) -> Option<u8>;
@@ -25,8 +27,10 @@ impl Dependents {
     /// One that comes after the device's loss lets go at once.
     pub fn add(&self, dependent: &Arc<impl Dependent + 'static>) {
         let mut state = self.state();
-        if let Some(cause) = &state.loss {
-            return dependent.let_go(cause);
+        if let Some(cause) = state.loss.clone() {
+            // Letting go can take long, and workers wait for this lock.
+            drop(state);
+            return dependent.let_go(&cause);
         }
         let all = &mut state.all;
         if all.len() == all.capacity() {
@@ -34,6 +38,11 @@ impl Dependents {
             all.reserve(all.len());
         }
         all.push(Arc::downgrade(dependent) as _);
+    }
+
+    /// Fails if the device is lost.
+    pub fn check(&self) -> Result<()> {
+        (self.state().loss.clone()).map_or(Ok(()), |cause| Err(Error::Down(cause)))
     }
 
     pub fn lose_port(&self, port: u8, cause: &str) {

@@ -40,6 +40,8 @@ impl Exported {
         if let Some(window) = registrations.iter().find_map(|it| it.window_in(domain)) {
             return Ok(window);
         }
+        // Pinning it all again would hold up the removal of a lost device.
+        domain.context.dependents.check()?;
         let region = MemoryRegion::readable(domain, &self.memory)?;
         let window = region.window;
         let registration = Arc::new(Registration(Mutex::new(Some(region))));

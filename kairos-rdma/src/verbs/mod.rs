@@ -42,28 +42,24 @@ use std::net::IpAddr;
 
 pub(crate) use self::{
     channel::Channel,
-    context::has_device,
     device::ports,
     dispatcher::Dispatcher,
     exported::Exported,
     setup::{accept, dial},
 };
-pub use self::{partition::Partition, route::Route, shared_queue::SharedQueue};
+pub use self::{
+    context::has_device, partition::Partition, route::Route, shared_queue::SharedQueue,
+};
 use crate::{Options, Result, memory::HUGE_PAGE_BYTES};
 
 /// The port, GID and partition that a verbs link takes if its set-up socket has the address `local`.
 pub fn route(options: &Options, local: Option<IpAddr>) -> Result<Route> {
-    let mut route = Route::choose(&ports()?, options, local)?;
+    let mut route = Route::choose(&ports(options.device.as_deref())?, options, local)?;
     if let Some(key) = options.pkey {
         let device = device::Device::open(&route.device)?;
         route.partition = Some(Partition::query(&device.context, &route, key)?);
     }
     Ok(route)
-}
-
-/// Whether an automatic choice would put other hosts' links to `local` on verbs.
-pub(crate) fn is_likely(options: &Options, local: Option<IpAddr>) -> bool {
-    route(options, local).is_ok_and(|route| local.is_some_and(|local| route.serves(local)))
 }
 
 pub(crate) fn register(memory: &Exported, options: &Options, local: Option<IpAddr>) -> Result<()> {

@@ -36,10 +36,14 @@ fn open_devices() -> MutexGuard<'static, Vec<Arc<Device>>> {
     OPEN.get().lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-pub(crate) fn ports() -> Result<Vec<DeviceInfo>> {
-    let (mut ports, mut failure) = (Vec::new(), None);
+/// The ports of every device, or only those of the `wanted` one if it exists. Opening one takes long.
+pub(crate) fn ports(wanted: Option<&str>) -> Result<Vec<DeviceInfo>> {
+    let (mut names, mut ports, mut failure) = (device_names()?, Vec::new(), None);
+    if let Some(wanted) = wanted.filter(|wanted| names.iter().any(|name| name == wanted)) {
+        names.retain(|name| name == wanted);
+    }
     // One broken device must not hide the others.
-    for name in device_names()? {
+    for name in names {
         match Device::open(&name).and_then(|device| device.context.ports()) {
             Ok(found) => ports.extend(found),
             Err(error) => failure = Some(error),

@@ -10,7 +10,9 @@ use super::*;
 use crate::{
     Error, Fabric, LinkError, Options, PortState, Protocol, Region,
     fork::CloseOnFork,
+    memory::{Access, Memory},
     verbs::{
+        Exported,
         sys::fake::{Counts, Fake},
         tether::Tether,
     },
@@ -75,7 +77,10 @@ fn nothing_is_pinned_for_efa_iwarp_or_usnic_and_the_reason_is_given() {
             (sys::IBV_TRANSPORT_USNIC_UDP, Protocol::Usnic, "usNIC"),
         ] {
             fake.plug(transport);
-            assert_eq!(ports().unwrap()[0].state, PortState::Unsupported(protocol));
+            assert_eq!(
+                ports(None).unwrap()[0].state,
+                PortState::Unsupported(protocol)
+            );
             pin(&region, None).unwrap();
             let error = pin(&region, Some(Fabric::Verbs)).unwrap_err();
             let is_told = |why: &str| why.contains("fake0") && why.contains(words);
@@ -96,7 +101,7 @@ fn nothing_is_pinned_for_efa_iwarp_or_usnic_and_the_reason_is_given() {
 fn a_device_stays_open_only_while_it_is_used() {
     Fake::run("a_device_stays_open_only_while_it_is_used", |fake| {
         fake.plug(sys::IBV_TRANSPORT_IB);
-        assert_eq!(ports().unwrap().len(), 2);
+        assert_eq!(ports(None).unwrap().len(), 2);
         await_closed(fake);
 
         // The watcher looks after each event, so a link's interruption shows that it has looked.
@@ -141,6 +146,11 @@ fn a_device_that_fails_or_vanishes_is_let_go_and_can_be_used_again() {
                 .for_each(|ends| assert_interrupted(ends, cause));
             // A link whose set-up outlasted the device.
             assert_interrupted(&link(&device, 1), cause);
+            let store = Exported::new(Memory::create(c"test", 4096, Access::Read).unwrap().0);
+            assert!(matches!(
+                store.share(&device.client_domain),
+                Err(Error::Down(_))
+            ));
             drop(device);
             await_closed(fake);
             assert_eq!(fake.counts(), counts(0));
