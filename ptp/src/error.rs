@@ -14,6 +14,8 @@ pub enum Error {
     Interface(String, io::Error),
     /// The interface has no hardware clock.
     NoPhc(String),
+    /// The error is stated, so nothing says which of this interface's virtual clocks is steered.
+    VirtualClocks(String, Vec<PathBuf>),
     /// The device could not be opened.
     Open(PathBuf, io::Error),
     /// The device is no PTP clock, or would not tell the time.
@@ -28,6 +30,11 @@ pub enum Error {
     Sampler(io::Error),
 }
 
+fn alternatives(paths: &[PathBuf]) -> String {
+    let paths: Vec<_> = paths.iter().map(|path| path.to_string_lossy()).collect();
+    paths.join(" or ")
+}
+
 impl Error {
     /// What failed.
     pub fn cause(&self) -> String {
@@ -35,12 +42,12 @@ impl Error {
             Self::BadSource(text) => format!("{text:?} does not name a clock"),
             Self::Interface(name, e) => format!("cannot find the clock of interface {name}: {e}"),
             Self::NoPhc(name) => format!("interface {name} has no PTP hardware clock"),
+            Self::VirtualClocks(name, _) => {
+                format!("the PHC of interface {name} runs free, beneath virtual clocks")
+            }
             Self::Open(path, e) => format!("cannot open {}: {e}", path.display()),
             Self::Read(path, e) => format!("cannot read {} as a PTP clock: {e}", path.display()),
-            Self::Ptp4lAbsent(paths) => {
-                let paths: Vec<_> = paths.iter().map(|path| path.to_string_lossy()).collect();
-                format!("no ptp4l listens on {}", paths.join(" or "))
-            }
+            Self::Ptp4lAbsent(paths) => format!("no ptp4l listens on {}", alternatives(paths)),
             Self::Ptp4lSocket(path, e) => format!("cannot ask ptp4l on {}: {e}", path.display()),
             Self::Ptp4lSilent(path, domain) => {
                 format!("ptp4l is silent on {} for domain {domain}", path.display())
@@ -58,6 +65,10 @@ impl Error {
             Self::NoPhc(name) => format!(
                 "use the clock `system`, after \
                  `sudo /usr/share/kairos/scripts/host/clock-sync.sh start -i {name}`"
+            ),
+            Self::VirtualClocks(_, clocks) => format!(
+                "with a stated error, name the one that ptp4l steers: {}",
+                alternatives(clocks)
             ),
             Self::Open(_, e) if denied(e) => {
                 "join the group `kairos`, or let every user read PHCs: \

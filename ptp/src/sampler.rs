@@ -10,6 +10,7 @@ use nix::sys::timerfd::TimerFd;
 
 use crate::judge::{Event, Judge, Verdict};
 use crate::line::LineCell;
+use crate::nic::Nics;
 use crate::phc::Phc;
 use crate::sample::Sample;
 use crate::sleep::{Wake, sleep, step_alarm};
@@ -52,7 +53,7 @@ pub type Spawn = fn(&str, Box<dyn FnOnce() + Send>) -> io::Result<()>;
 /// Publishes a first verdict and starts the threads. They end when the pipe is dropped.
 pub(crate) fn start(config: &Config, spawn: Spawn) -> Result<(Arc<Shared>, PipeWriter), Error> {
     let mut reads = 0;
-    let phc = open(&config.source, &mut reads)?;
+    let phc = open(config, &mut reads)?;
     let first = match &phc {
         Some(phc) => phc.sample(&mut reads)?,
         None => system::sample(),
@@ -66,7 +67,7 @@ pub(crate) fn start(config: &Config, spawn: Spawn) -> Result<(Arc<Shared>, PipeW
     }
     let shared = Arc::new(Shared::default());
     let mut sampler = Sampler {
-        source: config.source.clone(),
+        config: config.clone(),
         judge: Judge::new(first, phc.as_ref().map(|phc| phc.path.clone()), config),
         steps: if phc.is_none() { step_alarm() } else { None },
         phc,
@@ -79,16 +80,19 @@ pub(crate) fn start(config: &Config, spawn: Spawn) -> Result<(Arc<Shared>, PipeW
     Ok((shared, keep_alive))
 }
 
-fn open(source: &Source, reads: &mut u64) -> Result<Option<Phc>, Error> {
-    match source {
+fn open(config: &Config, reads: &mut u64) -> Result<Option<Phc>, Error> {
+    match &config.source {
         Source::System => Ok(None),
         Source::Device(path) => Phc::open(path, reads).map(Some),
+        Source::Interface(name) if config.stated_error.is_some() => {
+            Phc::open(&Nics::default().steerable_phc(name)?, reads).map(Some)
+        }
         Source::Interface(name) => Phc::open(&interface_phc(name)?, reads).map(Some),
     }
 }
 
 struct Sampler {
-    source: Source,
+    config: Config,
     /// `None` for the system clock, and while the device is gone.
     phc: Option<Phc>,
     steps: Option<TimerFd>,
@@ -101,7 +105,7 @@ struct Sampler {
 impl Sampler {
     fn run(mut self, stop: &PipeReader) {
         loop {
-            let period = match (&self.source, &self.phc) {
+            let period = match (&self.config.source, &self.phc) {
                 (Source::System, _) if self.judge.verdict().settled => SYSTEM_PERIOD,
                 (Source::System, _) => SYSTEM_SETTLING_PERIOD,
                 (_, Some(_)) => PHC_PERIOD,
@@ -125,14 +129,16 @@ impl Sampler {
     fn take_news(&mut self) -> bool {
         let mut moved = false;
         while let Ok(news) = self.news.try_recv() {
-            let is_new = |device: &PathBuf| self.phc.as_ref().is_none_or(|phc| phc.path != *device);
-            if let Some(device) = news.device.filter(is_new) {
-                match self.move_to(&device) {
-                    Ok(()) => moved = true,
-                    Err(error) => self
-                        .judge
-                        .handle_failure(news.raw_ns, error.to_string(), true),
+            match news.device {
+                Some(Ok(device)) if self.phc.as_ref().is_none_or(|phc| phc.path != device) => {
+                    match self.move_to(&device) {
+                        Ok(()) => moved = true,
+                        Err(e) => self.judge.handle_failure(news.raw_ns, e.to_string(), true),
+                    }
                 }
+                // Opening it again fails, and says why, for as long as they exist.
+                Some(Err(Error::VirtualClocks(..))) => self.phc = None,
+                _ => {}
             }
             if let Some(answer) = news.ptp4l {
                 self.judge.handle_ptp4l(news.raw_ns, answer);
@@ -168,7 +174,7 @@ impl Sampler {
     fn sample(&mut self) -> Result<Sample, Error> {
         if self.phc.is_none() {
             // An interface is resolved again: its clock may come back under another number.
-            self.phc = open(&self.source, &mut self.reads)?;
+            self.phc = open(&self.config, &mut self.reads)?;
             self.judge.device = self.phc.as_ref().map(|phc| phc.path.clone());
         }
         match &self.phc {
@@ -193,7 +199,7 @@ impl Sampler {
         };
         drop(report);
         for event in self.judge.poll_events() {
-            let (clock, reason) = (&self.source, &self.judge.verdict().reason);
+            let (clock, reason) = (&self.config.source, &self.judge.verdict().reason);
             match event {
                 Event::Fault(fault) => tracing::warn!(%clock, fault = fault.kind(), "{fault}"),
                 Event::Recovered => tracing::info!(%clock, "the clock has recovered: {reason}"),

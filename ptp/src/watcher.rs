@@ -21,7 +21,7 @@ pub(crate) struct News {
     /// ptp4l's answer, or why none came. `None` if the error is stated.
     pub ptp4l: Option<Result<Ptp4lStatus, String>>,
     /// The PHC that the source now stands for, if it is an interface and that is known.
-    pub device: Option<PathBuf>,
+    pub device: Option<Result<PathBuf, Error>>,
 }
 
 pub(crate) struct Watcher {
@@ -76,8 +76,11 @@ impl Watcher {
         }
     }
 
-    fn device(&self, status: Option<&Ptp4lStatus>) -> Option<PathBuf> {
-        let steered = status.and_then(|status| status.phc.as_deref());
-        Nics::default().clock(self.interface.as_ref()?, steered)
+    fn device(&self, status: Option<&Ptp4lStatus>) -> Option<Result<PathBuf, Error>> {
+        let (nics, interface) = (Nics::default(), self.interface.as_ref()?);
+        match status {
+            Some(status) => nics.clock(interface, status.phc.as_deref()).map(Ok),
+            None => Some(nics.steerable_phc(interface)),
+        }
     }
 }

@@ -87,6 +87,21 @@ test_bond() {
   for port in eth0 eth1; do ip link set $port up; done
 }
 
+test_stated_error() {
+  configure stated eth1 7402 'error = "1ms"'
+  launch stated "$kairos" node --cluster stated.toml --name stated
+  await "the stated bound" node_is_bounded stated
+  echo 1 >/sys/class/ptp/ptp1/n_vclocks
+  await "the node to drop its bound" grep -q 'runs free.*steers: /dev/ptp2.*fault=' stated.log
+  if node_is_bounded stated; then fail "a PHC that runs free kept its stated bound"; fi
+  if "$kairos" clock --cluster stated.toml &>clock.log; then fail "a PHC that runs free was opened"; fi
+  grep -q 'runs free' clock.log || fail "the refusal gives another cause"
+  echo 0 >/sys/class/ptp/ptp1/n_vclocks
+  await "the stated bound again" node_is_bounded stated
+  halt stated
+  pass "a stated error does not hold for a PHC beneath virtual clocks"
+}
+
 test_read_only_socket() {
   start_ptp4l -i eth1 --uds_ro_address /run/ptp4lro
   await "a bound on the read-only socket" is_bounded eth1 /run/ptp4lro /dev/ptp1
@@ -106,6 +121,7 @@ test_virtual_clocks() {
 }
 
 test_bond
+test_stated_error
 if [[ $(ptp4l -v) == 3.* ]]; then
   echo "skipped: the read-only socket and virtual clocks need linuxptp 4, and this is $(ptp4l -v)"
 else

@@ -26,7 +26,7 @@ const OUTLIER_LIMIT_NS: u64 = SECOND;
 const HOP_ERROR_MIN_NS: u64 = 1000;
 const TAI_MINUS_UTC_NS: i64 = 37 * SECOND as i64;
 const GET_ACCESS: &str = "get access to its read-write socket, as with \
-    `sudo setfacl -m u:USER:rw /var/run/ptp4l`, or state an error bound";
+    `sudo setfacl -m u:USER:rw /var/run/ptp4l`";
 
 pub(super) enum Bound {
     /// ptp4l has not answered yet, or has not measured since the clock was disturbed.

@@ -61,6 +61,15 @@ impl Nics {
         Some((virtual_clocks.find(|clock| Some(&**clock) == steered)).unwrap_or(phc))
     }
 
+    /// The interface's PHC, for a stated error. Nobody can steer one that has virtual clocks.
+    pub fn steerable_phc(&self, interface: &str) -> Result<PathBuf, Error> {
+        let phc = self.phc(interface)?;
+        match self.virtual_clocks(&phc) {
+            clocks if clocks.is_empty() => Ok(phc),
+            clocks => Err(Error::VirtualClocks(interface.into(), clocks)),
+        }
+    }
+
     /// The name for a steered clock that is likeliest to stay right after a reboot or a failover.
     pub fn source(&self, interface: &str, steered: &Path) -> Source {
         if self.clock(interface, Some(steered)).as_deref() != Some(steered) {

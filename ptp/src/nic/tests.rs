@@ -94,6 +94,16 @@ fn an_interface_stands_for_a_steered_virtual_clock_only_if_it_is_its_own() {
 }
 
 #[test]
+fn a_stated_error_is_refused_for_a_phc_beneath_virtual_clocks() {
+    let host = FakeHost::new(&[]);
+    host.add_virtual_clock(0, 4);
+    host.add_virtual_clock(0, 5);
+    let remedy = host.nics().steerable_phc("eth0").unwrap_err().remedy();
+    assert!(remedy.ends_with("/dev/ptp4 or /dev/ptp5"), "{remedy}");
+    assert_eq!(host.nics().steerable_phc("eth1").unwrap(), phc_path(1));
+}
+
+#[test]
 fn the_source_to_recommend_is_the_bond_then_the_interface_then_the_device() {
     let host = bonded();
     for (port, steered, source) in [
