@@ -28,7 +28,8 @@ reaches, write db1=10.1.0.1, or with a port other than 7400, db1=10.1.0.1:7401.
   --remote-dir DIR   where each host's temporary folder is made (the home folder)
   --ssh-config FILE  ssh's configuration file
 
-ssh must need no password. Nor must sudo, for --sync, --softroce or installing perftest.
+It installs perftest and ibverbs-providers where an RDMA device lacks them, and what --sync and
+--softroce need. ssh must need no password, and nor must sudo for those.
 Exit status: 0 if every step passed, 1 if any failed, 77 if none failed but some were skipped, 2 for
 bad usage, and 130 if interrupted.
 USAGE
@@ -240,8 +241,9 @@ done
 blocked=$unreachable
 for host in 0 1; do
   check "preparing ${hosts[host]}" set_up $host
-  # What is left can still be checked, on the system clock.
+  # What is left can still be checked, on the system clock. The other host has nobody to follow.
   if [[ -z $blocked ]] && ! passed; then
+    sync=none
     echo system >"$work/$host.clock"
     check "falling back on ${hosts[host]}" put_cluster_file $host
   fi

@@ -240,7 +240,7 @@ echo "ok: perftest's route on made-up devices"
 begin_check a-check-over-tcp "$one" "$two" --quick --set fabric=tcp --set device=absent
 expect 77 '0 failed, 4 skipped'
 reports '^\| SKIPPED \| ib_read_lat \| .*no RDMA device absent' '^\| passed \| bench verify' \
-  '^\| passed \| comparing the clocks .* held in 20 of 20' 'a GET takes [0-9].* commit [0-9]' "$(uname -r)"
+  '^\| passed \| comparing the clocks .* not contradicted in 20 of 20' 'a GET takes [0-9].* commit [0-9]' "$(uname -r)"
 ! grep -E '[A-Za-z0-9+/]{43}=' "$out/report.md" || fail "the report has a secret"
 
 begin_check a-check-that-fails "$one" "$two" --quick --set fabric=tcp --clock /dev/null

@@ -127,13 +127,20 @@ choose() {
 # A second ptp4l would take the first one's socket. A second daemon on the interface, whatever its
 # domain or transport, would steer the same clock.
 refuse_a_second_daemon() {
-  local advice="Kairos can use a ptp4l as it is, with --clock; otherwise stop it first"
+  local writer advice="Kairos can use a ptp4l as it is, with --clock; otherwise stop it first"
   if grep -qE " (/var)?/run/(ptp/)?ptp4l(ro)?\$" /proc/net/unix; then
     fail "another ptp4l is running. $advice"
   fi
-  if [[ $(ss -Hnau 'sport = 319') == *"%$interface:319 "* ||
+  if [[ $(ss -Hnau 'sport = 319') =~ (%"$interface"|\ [^%\ ]+):319\  ||
     $(ss -Hnap --packet | grep -F '"ptp4l"') == *":$interface "* ]]; then
     fail "another PTP daemon is running on $interface. $advice"
+  fi
+  if [[ $mode == hardware ]]; then
+    # A VLAN, a bond or a sibling port shares the PHC. A descriptor's link is writable if it is.
+    writer=$(find /proc/[0-9]*/fd -lname "/dev/ptp$phc_index" -perm -u=w -print -quit 2>/dev/null || true)
+    [[ -z $writer ]] || fail "another process, $(<"${writer%/fd/*}/comm"), can steer /dev/ptp$phc_index. $advice"
+  elif grep -qE '/timemaster/ptp4l\.[0-9]+\.socket$' /proc/net/unix; then
+    fail "another daemon, timemaster, keeps the system clock. $advice"
   fi
 }
 
@@ -154,8 +161,8 @@ launch_ptp4l() {
     -i "$interface" --domainNumber "$domain" "${@:2}"
 }
 
-# The listener can neither lead nor steer a clock, and Kairos does not find its socket. One
-# Announce message is enough, whether or not ptp4l would choose its sender.
+# The listener can neither lead nor steer a clock, so it never locks, and a Kairos that finds its
+# read-only socket gets no bound. One Announce message is enough, whoever sent it.
 hears_a_master() {
   local tick
   launch_ptp4l listener -s --free_running 1 --uds_address $state/listener
@@ -172,7 +179,9 @@ hears_a_master() {
 follow() {
   refuse_to_fight_ntp
   # The timeout counts our own intervals of 1 s, and a site's master usually announces every 2 s.
-  launch_ptp4l ptp4l -s --announceReceiptTimeout 8
+  # Even with -s, ptp4l follows only a master that outranks it, so it takes the worst priority too,
+  # and its clock class of 255 decides.
+  launch_ptp4l ptp4l -s --priority1 255 --announceReceiptTimeout 8
 }
 
 # lead PTP4L_OPTION...: the PHC is set before it is served.

@@ -39,6 +39,12 @@ fail() {
 
 pass() { echo "ok at $SECONDS s: $*"; }
 
+# The other guest has long to work, and the polling of `meet` would take much of an emulated core.
+rest_and_meet() {
+  until [[ -e $LAB/meet.$1.$((3 - GUEST)) || -e $LAB/status.$((3 - GUEST)) ]]; do sleep 3; done
+  meet "$1"
+}
+
 # ptp4l_has QUESTION PATTERN
 ptp4l_has() { [[ $(pmc -u -b 0 "GET $1" 2>&1) =~ $2 ]]; }
 port_is() { ptp4l_has PORT_DATA_SET "portState +$1"; }
@@ -55,8 +61,8 @@ site_has_lost() { grep -E 'to (PASSIVE|UNCALIBRATED)' site.log; }
 
 site() {
   start_site
-  meet site-up
-  meet service-done
+  rest_and_meet site-up
+  rest_and_meet service-done
   ! grep 'foreign master' site.log || fail "a host announced itself beside the site's grandmaster"
   end_processes $site
   meet site-silent
@@ -176,6 +182,11 @@ host() {
   with_timemaster
   meet service-done
 
+  # The open descriptor stands for a daemon that steers the PHC through another interface.
+  ! "$scripts/host/clock-sync.sh" start -i eth0 --hardware --grandmaster 2>second.log 9<>/dev/ptp0 ||
+    fail "it started on a PHC that another process steers"
+  grep -q 'can steer /dev/ptp0' second.log || fail "a steered PHC was refused for another reason"
+
   meet site-silent
   "$scripts/host/clock-sync.sh" start -i eth0 --software --grandmaster --listen 1 &>sync.log
   port_is MASTER || fail "--grandmaster does not lead a network without a master"
@@ -186,7 +197,7 @@ host() {
   follower=$(</run/kairos-clock/ptp4l.pid)
   meet gave-way
 
-  meet checked
+  rest_and_meet checked
   [[ $(</run/kairos-clock/ptp4l.pid) == "$follower" ]] || fail "hardware-check.sh restarted ptp4l"
   [[ -z $(ls remote) ]] || fail "hardware-check.sh left a folder"
   "$scripts/host/clock-sync.sh" start -i eth0 --software --force-grandmaster &>sync.log

@@ -39,5 +39,6 @@ compare_clocks() {
     echo "a clock had no bound in $(($1 - bounded)) of $1 rounds"
     return 1
   fi
-  echo "their bounds allow up to $(microseconds "$allowed"), and held in $bounded of $1 rounds"
+  echo "their bounds of up to $(microseconds "$allowed") are not contradicted in $bounded of $1 rounds," \
+    "to within $(microseconds $((best_high - best_low)))"
 }
