@@ -77,13 +77,13 @@ is_split() {
     reason=${BASH_REMATCH[1]} && [[ $reason == *$first* && $reason == *$second* ]]
 }
 
-# Counts $commits, and how many were $strict. The audit at the end, by client 2^32 - 1, is bound by
-# real time whatever the clocks do, and is left out.
+# Counts $commits, and how many were $strict.
 verify() {
   "$kairos" bench verify --duration 2s --clients 1 --client-kills 0 --rate 100 --save history \
-    >verify.log || fail "bench verify"
-  grep -v '"client":4294967295' history | grep '"outcome":"committed"' >committed || return 1
-  commits=$(wc -l <committed) strict=$(grep -c '"real_time":true' committed || true)
+    --json >verify.log || fail "bench verify"
+  # The final reads, by client 2^32 - 1, alone would show nothing.
+  grep -v '"client":4294967295' history | grep -q '"outcome":"committed"' || return 1
+  commits=$(number commits verify.log) strict=$(number strict_commits verify.log)
 }
 
 has_strict_commits() { verify && ((strict > 0)); }

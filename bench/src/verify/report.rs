@@ -11,6 +11,8 @@ use crate::Setting;
 
 /// One fault can spoil every later read, so only this many violations are explained.
 const EXPLAINED_MAX: usize = 20;
+/// The client of the final reads. Real time binds those whatever the clocks do.
+pub(super) const AUDITOR: u32 = u32::MAX;
 
 /// Whether a history holds together.
 #[derive(Clone, Debug, Serialize)]
@@ -42,7 +44,9 @@ impl Verdict {
         }
         Self {
             commits,
-            strict_commits: with(Outcome::Committed).filter(|t| t.real_time).count(),
+            strict_commits: with(Outcome::Committed)
+                .filter(|t| t.real_time && t.client != AUDITOR)
+                .count(),
             aborts: with(Outcome::Aborted).count(),
             unknown: with(Outcome::Unknown).count(),
             violations,

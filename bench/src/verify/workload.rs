@@ -12,7 +12,7 @@ use super::doubts::{Doubts, abort};
 use super::keys::Keys;
 use super::lists::{Access, Lists, Run};
 use super::plan::{Plan, STALL_TIMEOUT};
-use super::report::Observations;
+use super::report::{AUDITOR, Observations};
 use super::styles::Style;
 
 const THREADS_PER_CLIENT: u32 = 2;
@@ -272,7 +272,7 @@ impl<'a> Load<'a> {
             for batch in all.chunks(32) {
                 let start = Instant::now();
                 let mut record = loop {
-                    match self.transact(client, u32::MAX, batch, Style::Plain).pop() {
+                    match self.transact(client, AUDITOR, batch, Style::Plain).pop() {
                         Some(record) if record.outcome == Outcome::Committed => break record,
                         _ if start.elapsed() < STALL_TIMEOUT => {
                             thread::sleep(Duration::from_millis(5))

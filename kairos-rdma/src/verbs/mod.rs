@@ -48,7 +48,9 @@ pub(crate) use self::{
     setup::{accept, dial},
 };
 pub use self::{
-    context::has_device, partition::Partition, route::Route, shared_queue::SharedQueue,
+    context::has_device,
+    route::{Partition, Route},
+    shared_queue::SharedQueue,
 };
 use crate::{Options, Result, memory::HUGE_PAGE_BYTES};
 

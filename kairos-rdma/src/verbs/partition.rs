@@ -3,20 +3,15 @@
 //! The setting is the key, which is the same on every host. A queue pair needs its place in the
 //! table, which is not.
 
-use super::{context::Context, route::Route, sys};
+use super::{
+    context::Context,
+    route::{Partition, Route},
+    sys,
+};
 use crate::{Error, LinkLayer, Result};
 
 /// The top bit of a key. The other 15 name the partition, and zero marks an unused entry.
 const FULL_MEMBER: u16 = 1 << 15;
-
-/// An entry of a port's table of partition keys.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Partition {
-    /// Its place in the table.
-    pub index: u16,
-    /// The key, with this port's membership in its top bit.
-    pub key: u16,
-}
 
 impl Partition {
     /// A limited member reaches only full members, and so not itself.

@@ -5,7 +5,6 @@ use std::{
     net::{IpAddr, Ipv6Addr},
 };
 
-use super::partition::Partition;
 use crate::{DeviceInfo, Error, GidInfo, GidKind, LinkLayer, Options, PortState, Result};
 
 /// This end of an RDMA path.
@@ -35,6 +34,15 @@ pub struct Route {
     pub traffic_class: u8,
     /// As in [`Options`].
     pub service_level: u8,
+}
+
+/// An entry of a port's table of partition keys.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Partition {
+    /// Its place in the table.
+    pub index: u16,
+    /// The key, with this port's membership in its top bit.
+    pub key: u16,
 }
 
 impl Route {
